@@ -1,0 +1,148 @@
+"""Checked transitions as arrays: what the readers produce and the estimators consume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from d2ope.results import Finding
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Label: TypeAlias = bool | int | float | str
+
+
+@dataclass(frozen=True)
+class StateColumn:
+    """How one state column is stored: as `(x - centre) / scale`, or as an index into `levels`."""
+
+    name: str
+    centre: float = 0.0
+    scale: float = 1.0
+    levels: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class States:
+    """A table of states. `values` is float32, with NaN for a missing entry."""
+
+    values: Floats
+    columns: tuple[StateColumn, ...]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Ints | slice) -> States:
+        return States(self.values[rows], self.columns)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The states in the log's own units and labels, to float32 precision."""
+        import pandas as pd
+
+        decoded: dict[str, Any] = {}
+        for column, stored in zip(self.columns, self.values.T, strict=True):
+            if column.levels:
+                codes = np.nan_to_num(stored, nan=-1).astype(np.int64)
+                decoded[column.name] = pd.Categorical.from_codes(codes, pd.Index(column.levels))
+            else:
+                decoded[column.name] = stored.astype(np.float64) * column.scale + column.centre
+        return pd.DataFrame(decoded)
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """The rows (s, a, r, s') of a log, sorted by episode and step, and its start states.
+
+    Each state is stored once, in `states`. `state`, `next_state` and `start` index that table.
+
+    Attributes:
+        next_state: The row's own state where `discount` is 0.
+        action: Indexes `actions`, the labels in sorted order.
+        discount: `gamma`, or 0 where the episode terminated.
+        episode: Indexes `episode_unit`. A log of single decisions has an episode for each row.
+        step: Decisions since the episode began. Rows follow each other where it rises by 1.
+        episode_unit: Whose each episode is, numbered from 0. Without units, each is its own.
+        start: The start states. With `gamma` 0 and no reference, it equals `state`.
+        start_episode: The episode of each start, which may have no row of its own. None for a
+            reference that the user gave, which is fixed.
+    """
+
+    states: States
+    state: Ints
+    next_state: Ints
+    action: Ints
+    reward: Floats
+    discount: Floats
+    propensity: Floats | None
+    episode: Ints
+    step: Ints
+    episode_unit: Ints
+    start: Ints
+    start_episode: Ints | None
+    actions: tuple[Label, ...]
+    gamma: float
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+
+@dataclass(frozen=True)
+class Sample(Transitions):
+    """Transitions with a target policy: `policy[i, a]` is π(a | states[i]), in float64.
+
+    `actions` ends with any label that only this policy uses.
+    """
+
+    policy: Floats
+
+    @classmethod
+    def of(cls, log: Transitions, policy: Floats, extra_actions: tuple[Label, ...] = ()) -> Sample:
+        return cls(**{**vars(log), "actions": log.actions + extra_actions}, policy=policy)
+
+    @property
+    def target_probability(self) -> Floats:
+        """π(a | s) for the logged action of each row."""
+        return self.policy[self.state, self.action]
+
+    def subset(self, rows: Ints, starts: Ints) -> Sample:
+        """Those rows and starts, with only the states that they use."""
+        indices = [self.state[rows], self.next_state[rows], self.start[starts]]
+        used, renumbered = np.unique(np.concatenate(indices), return_inverse=True)
+        state, next_state, start = np.split(renumbered, [len(rows), 2 * len(rows)])
+        return replace(
+            self,
+            states=self.states[used],
+            policy=self.policy[used],
+            state=state,
+            next_state=next_state,
+            action=self.action[rows],
+            reward=self.reward[rows],
+            discount=self.discount[rows],
+            propensity=None if self.propensity is None else self.propensity[rows],
+            episode=self.episode[rows],
+            step=self.step[rows],
+            start=start,
+            start_episode=None if self.start_episode is None else self.start_episode[starts],
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A checked log with every policy already asked, so that no later stage runs a user's code.
+
+    Attributes:
+        samples: One for each policy, by name, in the order given. They share the log's arrays.
+        findings: What reading the log turned up. Every policy's result carries them.
+        counts: Figures about the log, such as rows lost. They join each result's diagnostics.
+    """
+
+    log: Transitions
+    samples: dict[str, Sample]
+    findings: tuple[Finding, ...] = ()
+    counts: dict[str, float] = field(default_factory=dict)

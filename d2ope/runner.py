@@ -1,0 +1,62 @@
+"""Where stages run. The pipeline is written once against `Runner`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+@dataclass(frozen=True)
+class Step:
+    """Which piece of work a call is. Folds and parts count from 1."""
+
+    policy: str | None = None
+    fold: int | None = None
+    part: int | None = None
+
+
+class Pending(Protocol[T_co]):
+    def result(self) -> T_co: ...
+
+
+class Runner(Protocol):
+    def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Pending[T]:
+        """Start `stage(*arguments)`.
+
+        An argument may be something that `submit` returned, or a list of such things. The stage
+        then gets the results.
+        """
+        ...
+
+
+class ThreadRunner:
+    """Runs stages on a pool of threads, and tells `on_progress` (finished, submitted)."""
+
+    def __init__(
+        self, pool: ThreadPoolExecutor, on_progress: Callable[[int, int], None] | None = None
+    ) -> None:
+        self._pool = pool
+        self._on_progress = on_progress
+        self._futures: list[Future[Any]] = []
+
+    def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Future[T]:
+        # Waiting inside the pool cannot deadlock: whatever a stage needs was queued before it.
+        future = self._pool.submit(lambda: stage(*map(_resolve, arguments)))
+        self._futures.append(future)
+        future.add_done_callback(self._report)
+        return future
+
+    def _report(self, _: Future[Any]) -> None:
+        if self._on_progress:
+            self._on_progress(sum(future.done() for future in self._futures), len(self._futures))
+
+
+def _resolve(argument: Any) -> Any:
+    if isinstance(argument, list):
+        return [_resolve(item) for item in argument]
+    return argument.result() if isinstance(argument, Future) else argument
