@@ -1,0 +1,73 @@
+"""Where a log's rows come from, and what its columns mean."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+DEFAULT_COLUMNS = {
+    "episode": "episode_id",
+    "step": "step",
+    "action": "action",
+    "reward": "reward",
+    "terminated": "terminated",
+    "truncated": "truncated",
+    "propensity": "propensity",
+    "unit": "unit",
+}
+
+
+class Source(BaseModel):
+    """A file, a glob or a folder; or a table or a query in a DuckDB database."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    path: Path | None = Field(default=None, description="A file, a glob or a folder.")
+    table: str | None = Field(default=None, description="A DuckDB table or view, or a sheet.")
+    query: str | None = Field(default=None, description="One SELECT statement.")
+
+    @model_validator(mode="after")
+    def _names_one_place(self) -> Source:
+        if self.table is not None and self.query is not None:
+            raise ValueError("give `table` or `query`, not both")
+        if self.path is None and self.table is None and self.query is None:
+            raise ValueError("say where the rows are, with `table`, `query` or `path`")
+        return self
+
+
+class LogSpec(BaseModel):
+    """The role of each column. A role left as None takes its default name, if the log has it."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    state: tuple[str, ...] = Field(min_length=1, description="The state columns: names or globs.")
+    episode: str | None = Field(default=None, description="The column that names the episode.")
+    step: str | None = Field(default=None, description="The order within an episode.")
+    action: str | None = Field(default=None, description="The action that was taken.")
+    reward: str | None = Field(default=None, description="What followed the action.")
+    terminated: str | None = Field(default=None, description="True where the episode ended.")
+    truncated: str | None = Field(default=None, description="True where only logging stopped.")
+    propensity: str | None = Field(default=None, description="The logged action's probability.")
+    unit: str | None = Field(default=None, description="Whose episode it is.")
+    actions: tuple[bool | int | float | str, ...] | None = Field(
+        default=None, min_length=1, description="Every action, if the log lacks some."
+    )
+
+    @field_validator("state", mode="before")
+    @classmethod
+    def _one_name_is_a_list(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else _plain_values(value)
+
+    @field_validator("actions", mode="before")
+    @classmethod
+    def _arrays_are_lists(cls, value: Any) -> Any:
+        return _plain_values(value)
+
+
+def _plain_values(value: Any) -> Any:
+    """Arrays, series and NumPy scalars as Python's own types, so that 1 does not turn into 1.0."""
+    if hasattr(value, "to_list") or hasattr(value, "tolist") or isinstance(value, list | tuple):
+        return [item.item() if hasattr(item, "item") else item for item in value]
+    return value

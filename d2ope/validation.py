@@ -1,0 +1,104 @@
+"""Settings as people type them: every mistake becomes one `InputError` that suggests a remedy."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from d2ope.errors import InputError
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
+
+Model = TypeVar("Model", bound=BaseModel)
+Location = tuple[int | str, ...]
+
+
+def validated(model: type[Model], data: Mapping[str, Any], where: str) -> Model:
+    """`data` as a `model`. `where` starts the message of any error, such as a file's name."""
+    try:
+        return model.model_validate(dict(data))
+    except ValidationError as error:
+        raise InputError(f"{where}: {' '.join(_sentences(model, error.errors()))}") from None
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that `word` is most likely a slip for."""
+    by_lower = {name.lower(): name for name in sorted(known)}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.6)
+    return by_lower[close[0]] if close else None
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """The first few items, for a message."""
+    shown = [repr(item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def suggestion(word: str, known: Iterable[str], plural: str) -> str:
+    """A sentence that offers the nearest of the `known` words, or else lists them."""
+    names = list(known)
+    close = nearest(word, names)
+    return f"Did you mean {close!r}?" if close else f"The {plural} are {listed(names, 20)}."
+
+
+def _sentences(model: type[BaseModel], errors: list[ErrorDetails]) -> Iterator[str]:
+    """One sentence for each key. A value that fits no side of a union has an error for each."""
+    by_key: dict[Location, list[ErrorDetails]] = {}
+    for error in sorted(errors, key=lambda e: e["type"] != "extra_forbidden"):
+        by_key.setdefault(_walk(model, error["loc"])[0], []).append(error)
+    meant = set()
+    for location, group in by_key.items():
+        key, first = ".".join(map(str, location)), group[0]
+        if first["type"] == "extra_forbidden":
+            known = _walk(model, location[:-1])[1]
+            meant.add((*location[:-1], nearest(str(location[-1]), known)))
+            yield f"Unknown key `{key}`. {suggestion(str(location[-1]), known, 'keys here')}"
+        elif first["type"] == "missing":
+            if location not in meant:
+                yield f"`{key}` is required."
+        else:
+            yield _bad_value(key, group)
+
+
+def _bad_value(key: str, errors: list[ErrorDetails]) -> str:
+    reasons = dict.fromkeys(
+        error["msg"].removeprefix("Value error, ").replace("Input should", "it should").rstrip(".")
+        for error in errors
+    )
+    reason, value = ", or ".join(reasons), errors[0]["input"]
+    if not key:
+        return f"{reason[:1].upper()}{reason[1:]}."
+    if isinstance(value, Mapping):
+        return f"In `{key}`: {reason}."
+    return f"`{key}` is {repr(value)[:80]}: {reason}."
+
+
+def _walk(model: type[BaseModel], location: Location) -> tuple[Location, list[str]]:
+    """The part of `location` that the user wrote, and the keys known at its end.
+
+    Pydantic appends the side of a union that it tried, which means nothing to a user.
+    """
+    models, is_mapping = [model], False
+    for depth, part in enumerate(location):
+        if is_mapping or isinstance(part, int):
+            is_mapping = False
+            continue
+        if not models:
+            return location[:depth], []
+        fields = [f for m in models for n, f in m.model_fields.items() if part in (n, f.alias)]
+        is_mapping = any("dict[" in str(f.annotation) for f in fields)
+        models = [inner for f in fields for inner in _models_in(f.annotation)]
+    return location, [f.alias or name for m in models for name, f in m.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and not get_args(annotation):
+        if issubclass(annotation, BaseModel):
+            yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
