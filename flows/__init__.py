@@ -1,0 +1,1 @@
+"""The Prefect flows. Installed as `d2ope.flows`."""
