@@ -1,0 +1,1 @@
+"""Simulators with known values, and the coverage studies that run on them."""
