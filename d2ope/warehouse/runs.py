@@ -1,0 +1,104 @@
+"""A run and its results, as rows of the `ope` schema."""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, fields
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from d2ope.results import DEBIASED, Estimate, Result
+from d2ope.warehouse.connection import Connection, connect, transaction
+from d2ope.warehouse.schema import migrate
+
+Row: TypeAlias = dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """One attempt at a job. Each field but `results` is a column of `ope.runs`."""
+
+    run_id: str = field(default_factory=lambda: str(uuid.uuid4()))
+    job: str
+    status: Literal["running", "succeeded", "failed"] = "running"
+    error: str | None = None
+    window_start: datetime | None = None
+    window_end: datetime | None = None
+    gamma: float
+    seed: int
+    settings: dict[str, Any]
+    data_fingerprint: str | None = None
+    transitions: int | None = None
+    version: str = field(default_factory=lambda: metadata.version("d2ope"))
+    prefect_run_id: str | None = None
+    started_at: datetime = field(default_factory=lambda: datetime.now(UTC))
+    finished_at: datetime | None = None
+    load_seconds: float | None = None
+    fit_seconds: float | None = None
+    results: tuple[Result, ...] = ()
+
+
+def save(path: Path, run: Run, timeout: float) -> None:
+    """Store `run` whole or not at all. A run that is already stored is left as it is."""
+    with connect(path, write=True, timeout=timeout) as connection:
+        migrate(connection)
+        if connection.execute("SELECT 1 FROM ope.runs WHERE run_id = ?", [run.run_id]).fetchall():
+            return
+        with transaction(connection):
+            _insert(connection, "runs", [_run_row(run)])
+            for table, rows_of in _RESULT_TABLES.items():
+                rows = [
+                    {"run_id": run.run_id, "policy": result.policy, **row}
+                    for result in run.results
+                    for row in rows_of(result)
+                ]
+                _insert(connection, table, rows)
+
+
+def _insert(connection: Connection, table: str, rows: list[Row]) -> None:
+    """The names of tables and columns are this module's own. Every value is a parameter."""
+    if rows:
+        columns = ", ".join(f'"{column}"' for column in rows[0])
+        values = ", ".join(f"${column}" for column in rows[0])
+        statement = f"INSERT INTO ope.{table} ({columns}) VALUES ({values})"  # noqa: S608
+        connection.executemany(statement, rows)
+
+
+def _run_row(run: Run) -> Row:
+    row = {f.name: getattr(run, f.name) for f in fields(run) if f.name != "results"}
+    return {**row, "settings": json.dumps(run.settings)}
+
+
+def _estimate_rows(result: Result) -> Iterator[Row]:
+    headline = Estimate(
+        DEBIASED, result.estimate, result.std_error, result.lower, result.upper, result.order
+    )
+    others = [e for e in result.estimates if (e.estimator, e.order) != (DEBIASED, result.order)]
+    for estimate in [headline, *others]:
+        is_headline = estimate is headline
+        yield {
+            **asdict(estimate),
+            "is_headline": is_headline,
+            "level": result.level,
+            "verdict": result.verdict if is_headline else None,
+            "paper_std_error": result.paper_std_error if is_headline else None,
+        }
+
+
+def _diagnostic_rows(result: Result) -> Iterator[Row]:
+    return ({"name": name, "value": float(value)} for name, value in result.diagnostics.items())
+
+
+def _warning_rows(result: Result) -> Iterator[Row]:
+    return ({"rank": rank, **asdict(finding)} for rank, finding in enumerate(result.findings, 1))
+
+
+_RESULT_TABLES = {
+    "estimates": _estimate_rows,
+    "diagnostics": _diagnostic_rows,
+    "warnings": _warning_rows,
+}

@@ -1,0 +1,95 @@
+"""Small logs, jobs and results for tests of the warehouse, the flow and the commands."""
+
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import duckdb
+import numpy as np
+import pandas as pd
+
+from d2ope.results import DEBIASED, Estimate, Result
+from d2ope.warehouse.connection import create_table
+from d2ope.warehouse.runs import Run
+
+JOB = """\
+name = "pricing"
+warehouse = "warehouse.duckdb"
+gamma = 0.5
+
+[log]
+table = "decisions"
+state = ["x"]
+
+[policies]
+candidate = "columns:pi_*"
+"""
+
+
+def small_log(episodes=30, steps=8):
+    rng = np.random.default_rng(0)
+    rows = episodes * steps
+    x, action = rng.normal(size=rows), rng.integers(2, size=rows)
+    return pd.DataFrame(
+        {
+            "episode_id": np.repeat(np.arange(episodes), steps),
+            "step": np.tile(np.arange(steps), episodes),
+            "x": x,
+            "action": action,
+            "reward": x + action + rng.normal(size=rows),
+            "pi_0": 0.3,
+            "pi_1": 0.7,
+        }
+    )
+
+
+def write_job(folder, text=JOB, log=None):
+    """A job file, and a warehouse that holds its log."""
+    create_table(folder / "warehouse.duckdb", "decisions", small_log() if log is None else log)
+    (folder / "job.toml").write_text(text, "utf-8")
+    return folder / "job.toml"
+
+
+def result(policy="candidate", estimate=1.0, std_error=0.25, findings=()):
+    lower, upper = estimate - 2 * std_error, estimate + 2 * std_error
+    return Result(
+        policy=policy,
+        estimate=estimate,
+        std_error=std_error,
+        lower=lower,
+        upper=upper,
+        level=0.95,
+        order=2,
+        paper_std_error=0.2,
+        estimates=(
+            Estimate("fqe", 7.0),
+            Estimate(DEBIASED, 8.0, 0.5, 7.0, 9.0, order=1),
+            Estimate(DEBIASED, estimate, std_error, lower, upper, order=2),
+        ),
+        findings=findings,
+        diagnostics={"effective_rows": 120.0},
+    )
+
+
+def run(*results, **facts):
+    known = {"job": "pricing", "status": "succeeded", "gamma": 0.5, "seed": 0, "settings": {}}
+    return Run(**{**known, "data_fingerprint": "a", **facts}, results=results)
+
+
+def query(warehouse, sql):
+    with duckdb.connect(warehouse, read_only=True) as connection:
+        return connection.execute(sql).fetchall()
+
+
+@contextmanager
+def held_open(warehouse, read_only):
+    """Another process holds the file. Gives a function that makes it let go."""
+    script = (
+        "import duckdb, sys;"
+        f"held = duckdb.connect(sys.argv[1], read_only={read_only});"
+        "print(flush=True); sys.stdin.read()"
+    )
+    command = [sys.executable, "-c", script, warehouse]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline(), "The other process could not open the file."
+        yield holder.communicate
