@@ -1,0 +1,198 @@
+"""Job files: what to evaluate, on which log, and where the results go."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, field_validator
+
+from d2ope.errors import InputError
+from d2ope.logs.spec import LogSpec, Source
+from d2ope.settings import Settings
+from d2ope.validation import validated
+
+MAX_BYTES = 1_000_000
+MAX_WORKERS = 256
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+_BACKSLASH_HINT = "Inside double quotes a backslash starts an escape: write / or use single quotes."
+
+
+def _name(text: str) -> str:
+    if not text.strip() or _CONTROL.search(text):
+        raise ValueError("a name needs some text, on one line")
+    return text
+
+
+Name = Annotated[str, AfterValidator(_name)]
+
+
+class LogTable(Source, LogSpec):
+    """The `[log]` table: where the rows are, and what their columns mean."""
+
+    @property
+    def source(self) -> Source:
+        return Source(**{key: getattr(self, key) for key in Source.model_fields})
+
+    @property
+    def spec(self) -> LogSpec:
+        return LogSpec(**self.model_dump(include=set(LogSpec.model_fields), exclude_unset=True))
+
+
+class RunnerTable(BaseModel):
+    """The `[runner]` table. It changes how long a run takes, and never its numbers."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    workers: int | None = Field(
+        default=None, ge=1, le=MAX_WORKERS, description="Stages at once. By default, one a core."
+    )
+
+
+class Job(BaseModel):
+    """A checked job file. Its paths are absolute."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    name: Name = Field(description="Results are filed under it. By default, the file's name.")
+    warehouse: Path = Field(description="The DuckDB file that takes the results.")
+    gamma: float = Field(ge=0, le=1, description="The discount for each decision.")
+    lock_timeout: float = Field(default=60, ge=0, description="Seconds to wait for the warehouse.")
+    log: LogTable
+    policies: dict[Name, str]
+    reference: Source | None = None
+    estimator: Settings = Settings.model_validate({})
+    runner: RunnerTable = RunnerTable()
+
+    _file: Path = PrivateAttr()
+
+    @field_validator("gamma", "lock_timeout", mode="before")
+    @classmethod
+    def _is_no_boolean(cls, value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("it should be a number")
+        return value
+
+    @field_validator("policies")
+    @classmethod
+    def _has_a_policy(cls, policies: dict[str, str]) -> dict[str, str]:
+        if not policies:
+            raise ValueError('name at least one policy, such as candidate = "columns:pi_*"')
+        return policies
+
+    @field_validator("estimator")
+    @classmethod
+    def _seed_can_be_stored(cls, settings: Settings) -> Settings:
+        if settings.seed >= 2**63:
+            raise ValueError("`seed` should be less than 2**63")
+        return settings
+
+    @classmethod
+    def from_toml(cls, data: Mapping[str, Any], file: Path) -> Job:
+        _refuse_misplaced_keys(data, file)
+        job = validated(cls, {"name": file.stem, **_with_absolute_paths(data, file)}, str(file))
+        job._file = file.absolute()  # noqa: SLF001
+        return job
+
+    @property
+    def file(self) -> Path:
+        return self._file
+
+    @property
+    def reads_warehouse(self) -> bool:
+        """Whether the log or the reference comes from the warehouse."""
+        return any(source and source.path is None for source in (self.log, self.reference))
+
+
+def load_job(path: str | Path) -> Job:
+    """Read and check a job file. Raises `InputError`."""
+    file = Path(path)
+    text = _read_text(file)
+    try:
+        data = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{file} is not valid TOML: {error}. {_hint(text, error)}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{file} holds a value that is too large to be a setting.") from None
+    return Job.from_toml(data, file)
+
+
+def _read_text(file: Path) -> str:
+    try:
+        with file.open("rb") as stream:
+            raw = stream.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the job file {file}: {error.strerror}.") from None
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if len(raw) > MAX_BYTES or (b"\0" in raw and not is_utf16):
+        raise InputError(
+            f"{file} is not a job file, which is TOML text in UTF-8 of at most 1 MB. "
+            "For a log itself, use `d2ope evaluate`."
+        )
+    try:
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{file}, line {line}, is not UTF-8. Save the file as UTF-8.") from None
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """The likely remedy for the line that the parser stopped at."""
+    where = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
+    for pattern, hint in [
+        (r"[“”‘’]", "Use straight quotes."),
+        (r"\\", _BACKSLASH_HINT),
+        (r"\xa0", "Replace the no-break space with a plain one."),
+        (r"=\s*\d+,\d", "Write decimals with a point."),
+        (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+        (r"=\s*\[?\s*[A-Za-z]", "Put text in quotes."),
+    ]:
+        if re.search(pattern, line):
+            return hint
+    return f"The line reads {line.strip()[:80]!r}."
+
+
+def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
+    """Name the right table for a key in the wrong one, which is an easy slip in TOML."""
+    homes: dict[str, type[BaseModel]] = {
+        "": Job,
+        "log": LogTable,
+        "reference": Source,
+        "estimator": Settings,
+        "runner": RunnerTable,
+    }
+    for table, model in homes.items():
+        given = data.get(table) if table else data
+        for key in given if isinstance(given, Mapping) else ():
+            home = next((name for name, m in homes.items() if key in m.model_fields), None)
+            if key not in model.model_fields and home is not None:
+                place = f"under [{home}]" if home else "at the top, before the first table"
+                raise InputError(f"{file}: `{key}` is in the wrong place. Put it {place}.")
+
+
+def _with_absolute_paths(data: Mapping[str, Any], file: Path) -> dict[str, Any]:
+    result = dict(data)
+    if isinstance(data.get("warehouse"), str):
+        result["warehouse"] = _absolute(data["warehouse"], "warehouse", file)
+    for table in ("log", "reference"):
+        source = data.get(table)
+        if isinstance(source, Mapping) and isinstance(source.get("path"), str):
+            result[table] = {**source, "path": _absolute(source["path"], f"{table}.path", file)}
+    return result
+
+
+def _absolute(text: str, key: str, file: Path) -> Path:
+    if _CONTROL.search(text):
+        raise InputError(f"{file}: `{key}` is {text!r}. {_BACKSLASH_HINT}")
+    if not text.strip() or text == ":memory:" or re.match(r"\w{2,}://|md:", text):
+        raise InputError(f"{file}: `{key}` is {text!r}. Give a path on this machine.")
+    # Path.expanduser raises for a name such as "~draft.csv".
+    typed = os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
+    return file.absolute().parent / typed
