@@ -1,0 +1,73 @@
+"""The command's entry point, and the one place where errors become exit codes."""
+
+from __future__ import annotations
+
+import io
+import signal
+import sys
+from collections.abc import Callable
+from typing import Annotated, NoReturn
+
+import typer
+
+from d2ope.cli.demo import demo
+from d2ope.cli.run import run
+from d2ope.errors import InputError
+from d2ope.report.text import printable
+
+FAILURE = 1
+BAD_INPUT = 2
+
+COMMANDS: list[Callable[..., None]] = [demo, run]
+
+# Plain help: rendering it with rich would double the time that `--help` takes.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in COMMANDS:
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"d2ope {version('d2ope')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """What a new policy would earn in the long run, from logged decisions, with an interval."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Only a fault in d2ope itself ends in a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Exiting by an exception lets a run record its end, and stop the server that it started.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(args=arguments, prog_name="d2ope")
+    except InputError as error:
+        _fail(error, BAD_INPUT)
+    except OSError as error:
+        _fail(error, FAILURE)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _fail(error: Exception, status: int) -> NoReturn:
+    message = " ".join([str(error), *getattr(error, "__notes__", [])])
+    typer.echo("Error: " + "\n".join(map(printable, message.split("\n"))), err=True)
+    sys.exit(status)

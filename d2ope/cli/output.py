@@ -1,0 +1,86 @@
+"""What commands print: results on standard output, and progress on standard error."""
+
+from __future__ import annotations
+
+import json
+import sys
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+    from d2ope.results import Result
+
+JsonFlag = Annotated[
+    bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")
+]
+
+SECONDS_BETWEEN_LINES = 5.0
+
+
+def print_results(
+    results: Sequence[Result],
+    as_json: bool,
+    *,
+    details: Mapping[str, Any] | None = None,
+    true_values: Mapping[str, float] | None = None,
+) -> None:
+    """Print a table, or one JSON object that holds `results` and any `details`."""
+    if as_json:
+        entries = [result.to_dict() for result in results]
+        if true_values:
+            entries = [{**entry, "true_value": true_values[entry["policy"]]} for entry in entries]
+        typer.echo(json.dumps({"results": entries, **(details or {})}, indent=2, allow_nan=False))
+    else:
+        from d2ope.report.terminal import show
+
+        show(results, true_values)
+
+
+class Meter:
+    """Takes (finished, submitted) from any thread. Moves a bar, or else prints occasional lines."""
+
+    def __init__(self, bar: Progress) -> None:
+        self._bar = bar
+        self._task = bar.add_task("Reading the log", total=None)
+        self._last_line = time.monotonic()
+        self._lock = threading.Lock()
+
+    def __call__(self, finished: int, submitted: int) -> None:
+        text = f"Estimating: {finished} of {submitted} stages"
+        with self._lock:
+            self._bar.update(self._task, completed=finished, total=submitted, description=text)
+            if time.monotonic() - self._last_line >= SECONDS_BETWEEN_LINES:
+                self.status(text)
+
+    def status(self, text: str) -> None:
+        """Say what is happening now."""
+        self._bar.update(self._task, description=text)
+        self._last_line = time.monotonic()
+        if self._bar.disable:
+            typer.echo(text, err=True)
+
+
+@contextmanager
+def progress() -> Iterator[Meter]:
+    """Show progress. Meanwhile whatever a policy or a library prints goes to standard error."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_interactive,
+    )
+    with redirect_stdout(sys.stderr), bar:
+        yield Meter(bar)
