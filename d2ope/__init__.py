@@ -1,0 +1,30 @@
+"""What a new policy would earn in the long run, from logged decisions, with an interval."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from d2ope.errors import InputError
+
+if TYPE_CHECKING:
+    from d2ope.api import evaluate
+    from d2ope.results import Result
+
+__all__ = ["InputError", "Result", "evaluate"]
+
+_LAZY = {"evaluate": "d2ope.api", "Result": "d2ope.results"}
+
+# In a checkout, flows/, tasks/ and sql/ lie beside this package. An install puts them inside it.
+_CHECKOUT = Path(__file__).parent.parent
+if (_CHECKOUT / "pyproject.toml").is_file() and (_CHECKOUT / "flows").is_dir():
+    __path__.append(str(_CHECKOUT))
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

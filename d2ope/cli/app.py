@@ -11,6 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from d2ope.cli.demo import demo
+from d2ope.cli.evaluate import evaluate
 from d2ope.cli.run import run
 from d2ope.errors import InputError
 from d2ope.report.text import printable
@@ -18,7 +19,7 @@ from d2ope.report.text import printable
 FAILURE = 1
 BAD_INPUT = 2
 
-COMMANDS: list[Callable[..., None]] = [demo, run]
+COMMANDS: list[Callable[..., None]] = [demo, evaluate, run]
 
 # Plain help: rendering it with rich would double the time that `--help` takes.
 app = typer.Typer(

@@ -54,6 +54,8 @@ class LogSpec(BaseModel):
     actions: tuple[bool | int | float | str, ...] | None = Field(
         default=None, min_length=1, description="Every action, if the log lacks some."
     )
+    history: int = Field(default=0, ge=0, description="How many earlier rows join the state.")
+    horizon: int | None = Field(default=None, ge=1, description="Value only this many steps.")
 
     @field_validator("state", mode="before")
     @classmethod

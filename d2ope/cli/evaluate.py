@@ -1,0 +1,43 @@
+"""`d2ope evaluate`: a quick answer, with no Prefect and nothing stored."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from d2ope.cli.log_options import LogOptions, with_log_options
+from d2ope.cli.output import JsonFlag, print_results, progress
+
+
+@with_log_options
+def evaluate(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A file, a folder or a quoted glob.")],
+    options: LogOptions,
+    level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
+    order: Annotated[str, typer.Option(metavar="N", help="The order of debiasing.")] = "auto",
+    folds: Annotated[str, typer.Option(metavar="N", help="The folds of cross-fitting.")] = "auto",
+    seed: Annotated[int, typer.Option(help="Fixes the folds and every fit.")] = 0,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Threads.  [default: one a core]")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Value policies on a log, and store nothing.
+
+    Needs --state, --policy and --gamma.
+    """
+    from d2ope.settings import Settings
+    from d2ope.validation import validated
+
+    options.require("state", "policy", "gamma")
+    chosen = {"level": level, "order": order, "folds": folds, "seed": seed}
+    settings = validated(Settings, chosen, "The options")
+    with progress() as meter:
+        problem = options.understand(log, settings.seed).problem
+
+        from d2ope.pipeline import estimate_in_threads
+
+        results = estimate_in_threads(problem, settings, workers=workers, on_progress=meter)
+    print_results(results, as_json)

@@ -1,0 +1,118 @@
+"""The flags that say how to read a log, which `evaluate` and `check` share."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from d2ope.errors import InputError
+
+if TYPE_CHECKING:
+    from d2ope.logs.load import Reading
+
+
+def _column(meaning: str, default: str) -> Any:
+    return typer.Option(metavar="COLUMN", help=f"{meaning}  [default: {default}]")
+
+
+TableOption = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The table of a DuckDB file, or the sheet of a workbook."),
+]
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    state: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GLOB", help="A state column, or a glob in quotes. Repeats."),
+    ] = None
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=SPEC", help="A policy, such as new=columns:pi_*. Repeats."),
+    ] = None
+    gamma: Annotated[
+        float | None, typer.Option(metavar="G", help="The discount for each decision, 0 to 1.")
+    ] = None
+    table: TableOption = None
+    reference: Annotated[Path | None, typer.Option(metavar="FILE", help="Fixed start states.")] = (
+        None
+    )
+    episode: Annotated[str | None, _column("Names the episode.", "episode_id")] = None
+    step: Annotated[str | None, _column("Orders an episode's rows.", "step")] = None
+    action: Annotated[str | None, _column("The action taken.", "action")] = None
+    reward: Annotated[str | None, _column("What followed the action.", "reward")] = None
+    terminated: Annotated[str | None, _column("The episode ended here.", "terminated")] = None
+    truncated: Annotated[str | None, _column("Only logging stopped here.", "truncated")] = None
+    propensity: Annotated[str | None, _column("The action's probability.", "propensity")] = None
+    unit: Annotated[str | None, _column("Whose episode it is.", "unit")] = None
+    actions: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A,B,...", help="Every action, if the log lacks some."),
+    ] = None
+    history: Annotated[
+        int | None, typer.Option(metavar="K", help="Add the previous K rows to the state.")
+    ] = None
+    horizon: Annotated[
+        int | None, typer.Option(metavar="H", help="Value only the first H steps.")
+    ] = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def require(self, *names: str) -> None:
+        if lacking := [f"--{name}" for name in names if name not in self.given]:
+            raise InputError(
+                f"Missing {' and '.join(lacking)}. For example: "
+                "--state 'x*' --policy 'new=columns:pi_*' --gamma 0.95"
+            )
+
+    def understand(self, log: Path, seed: int) -> "Reading":
+        from d2ope.logs.load import understand
+        from d2ope.logs.spec import LogSpec, Source
+        from d2ope.validation import validated
+
+        self.require("state", "gamma")
+        assert self.gamma is not None
+        keys = {name: value for name, value in self.given.items() if name in LogSpec.model_fields}
+        if self.actions is not None and len(self.actions) == 1:
+            keys["actions"] = [label for label in self.actions[0].split(",") if label.strip()]
+        spec = validated(LogSpec, keys, "The options")
+        source = Source(path=log, table=self.table)
+        return understand(source, spec, _named(self.policy or []), self.gamma, self.reference, seed)
+
+
+def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command a flag for each field of its parameter `options`."""
+    shared = inspect.signature(LogOptions).parameters
+    first, _, *own = inspect.signature(command, eval_str=True).parameters.values()
+
+    @functools.wraps(command)
+    def with_flags(**given: Any) -> None:
+        options = LogOptions(**{name: given.pop(name) for name in shared})
+        command(options=options, **given)
+
+    parameters = [first, *shared.values(), *own]
+    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {one.name: one.annotation for one in parameters}
+    return with_flags
+
+
+def _named(policies: list[str]) -> dict[str, str]:
+    """NAME=SPEC pairs. A spec alone is its own name, even where its SQL holds an equals sign."""
+    from d2ope.policies.specs import FORMS
+
+    named: dict[str, str] = {}
+    for text in policies:
+        is_bare = "=" not in text or re.match(f"({'|'.join(FORMS)}):", text)
+        name, spec = (text, text) if is_bare else text.split("=", 1)
+        if not name.strip() or name.strip() in named:
+            raise InputError(f"--policy {text!r} needs a name of its own, as in new=uniform.")
+        named[name.strip()] = spec
+    return named

@@ -1,0 +1,276 @@
+"""Rows put in order: which episode each belongs to, and which row follows which."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from d2ope.data import Floats, Ints
+from d2ope.errors import InputError
+from d2ope.logs import cells, names, values
+from d2ope.logs.notes import Notes
+from d2ope.logs.roles import Roles, unread_end_flags
+from d2ope.logs.rows import Mask, Rows
+
+Clock = NDArray[Any]
+
+# Steps count as evenly spaced if this share of them is within the tolerance of the usual one.
+# The tolerance takes in jitter, daylight saving and the lengths of months.
+_EVEN_SHARE = 0.6
+_TOLERANCE = 0.11
+_LONGEST_GAP = 1_000_000
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """The log's rows, episode by episode and in order within each.
+
+    Attributes:
+        row: Its place in the user's table.
+        step: Decisions since the episode began, those that a gap hides included.
+    """
+
+    row: Ints
+    episode: Ints
+    step: Ints
+    terminated: Mask
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, which: Ints | Mask) -> Episodes:
+        return Episodes(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    @property
+    def is_first(self) -> Mask:
+        return np.asarray(self.step == 0)
+
+    @property
+    def is_last(self) -> Mask:
+        return np.append(self.is_first[1:], True)
+
+    @property
+    def is_followed(self) -> Mask:
+        """Whether the next row is the very next decision of the same episode."""
+        return np.append(np.diff(self.step) == 1, False)
+
+
+def group_codes(log: Rows, name: str) -> Ints:
+    """A number from 0 for each value of an episode or unit column."""
+    column = log.column(name)
+    if values.is_text(column):
+        column = cells.without(column.cast(pl.String).str.strip_chars(), cells.MISSING)
+    else:
+        column = values.scalars(column)
+    log.refuse(column, column.is_null(), "Every row needs one. Fill it in, or remove the row.")
+    return (column.rank("dense").cast(pl.Int64) - 1).to_numpy()
+
+
+def single_decisions(log: Rows, roles: Roles, content: Floats) -> Episodes:
+    """With gamma 0 nothing follows from a row, and episodes only say which rows belong together."""
+    row: Ints = np.arange(len(log))
+    episode = row
+    if roles.episode is not None:
+        episode = group_codes(log, roles.episode)
+        clocks = [] if roles.step is None else [_clock(log, roles.step)]
+        row = sort_order(episode, *clocks, content)
+    step = _steps(episode[row], np.ones(len(log), dtype=np.int64))
+    return Episodes(row, episode[row], step, np.zeros(len(log), dtype=bool))
+
+
+def loose_transitions(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -> Episodes:
+    """Rows that carry their own next state need no order, once a reference gives the starts."""
+    terminated, _ = _end_flags(log, roles, has_action, notes)
+    notes.note(
+        "independent_rows",
+        "The log has no episode column, so its rows were treated as independent transitions. "
+        "If they come from episodes, name the column with `episode`.",
+    )
+    row = np.arange(len(log))
+    return Episodes(row, row, np.zeros_like(row), terminated)
+
+
+def sequences(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -> Episodes:
+    terminated, truncated = _end_flags(log, roles, has_action, notes)
+    clock = None if roles.step is None else _clock(log, roles.step)
+    if roles.episode is None:
+        episode = _episodes_in_file_order(log, roles, terminated | truncated, clock, notes)
+    else:
+        episode = group_codes(log, roles.episode)
+    row = sort_order(episode) if clock is None else sort_order(episode, clock)
+    continues = np.diff(episode[row]) == 0
+    strides = np.ones(len(log), dtype=np.int64)
+    if clock is None:
+        _doubt_file_order(log, roles, row, continues, notes)
+    else:
+        intervals = _intervals(clock[row])[continues]
+        _refuse_repeats(log, roles, row[1:][continues][intervals == 0])
+        strides[1:][continues] = _strides(intervals, notes)
+    _refuse_rows_after_end(log, row[:-1], row[1:], continues & terminated[row[:-1]])
+    # Where logging stopped and began again, the next row is not known to be the next decision.
+    strides[1:] = np.maximum(strides[1:], 1 + (continues & truncated[row[:-1]]))
+    return Episodes(row, episode[row], _steps(episode[row], strides), terminated[row])
+
+
+def sort_order(*keys: NDArray[Any]) -> Ints:
+    """The stable order by the first key, then the second, and so on."""
+    frame = pl.DataFrame({str(place): key for place, key in enumerate(keys)})
+    order = frame.select(pl.arg_sort_by(frame.columns, maintain_order=True))
+    return order.to_series().cast(pl.Int64).to_numpy()
+
+
+def _steps(episode: Ints, strides: Ints) -> Ints:
+    total = np.cumsum(strides)
+    is_first = np.append(True, np.diff(episode) != 0)
+    return np.asarray(total - np.maximum.accumulate(np.where(is_first, total, 0)))
+
+
+def _clock(log: Rows, name: str) -> Clock:
+    column = values.as_numbers(log, log.column(name))
+    log.refuse(
+        column,
+        column.is_null() | ~column.is_finite(),
+        "Every row needs a number or a time that orders it within its episode.",
+    )
+    return column.to_numpy()
+
+
+def _intervals(clock: Clock) -> Floats:
+    """Integers are subtracted exactly: a float cannot tell neighbouring nanoseconds apart."""
+    with np.errstate(over="ignore"):
+        difference = np.diff(clock)
+    return (difference.view(np.uint64) if clock.dtype == np.int64 else difference).astype(float)
+
+
+def _end_flags(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -> tuple[Mask, Mask]:
+    if roles.terminated is None:
+        taken = [*roles.state, roles.truncated, roles.action, roles.reward]
+        for name in unread_end_flags(log.frame, taken):
+            raise InputError(
+                f"Does column {name!r} mean `terminated` or `truncated`? If the episode really "
+                f"ended there and no reward can follow, set `terminated` to {name!r}. If only the "
+                f"logging stopped, as at a time limit, set `truncated` to {name!r}. If it mixes "
+                "the two, split it into two columns."
+            )
+    terminated = _flags(log, roles.terminated, has_action)
+    truncated = _flags(log, roles.truncated, has_action)
+    is_done = names.plain(roles.terminated or "") in names.DONE
+    if is_done and truncated.any() and terminated[truncated].all():
+        notes.warn(
+            "done_includes_truncated",
+            f"{roles.terminated!r} is true wherever {roles.truncated!r} is, so those episodes "
+            "count as terminated. If only their logging stopped, give `terminated` a column that "
+            "is false there.",
+        )
+    return terminated, truncated
+
+
+def _flags(log: Rows, name: str | None, has_action: Mask) -> Mask:
+    if name is None:
+        return np.zeros(len(log), dtype=bool)
+    flags = values.as_flags(log, log.column(name))
+    # A sheet may mark only the ends. Beside explicit falses, a blank could be either.
+    if not flags.all():
+        log.refuse(flags, flags.is_null().to_numpy() & has_action, "Set it to true or false.")
+    return flags.fill_null(False).to_numpy()
+
+
+def _episodes_in_file_order(
+    log: Rows, roles: Roles, ends: Mask, clock: Clock | None, notes: Notes
+) -> Ints:
+    alike = names.like_role("episode", log.frame.columns) + names.like_role(
+        "unit", log.frame.columns
+    )
+    remedy = "Name the column with `episode`" + (f" (is it {alike[0]!r}?)" if alike else "")
+    if not ends.any():
+        if clock is None or len(np.unique(clock)) < len(clock):
+            raise InputError(
+                f"The log has no column 'episode_id' and no end flags, so its episodes cannot be "
+                f"told apart. {remedy}, or set `gamma` to 0 if each row is a decision on its own. "
+                "Rows with `next_` columns need no episodes if a `reference` gives the starts."
+            )
+        is_counter = not alike and np.ptp(_intervals(np.sort(clock))) == 0
+        notes.warn(
+            "one_trajectory",
+            f"The log has no episode column, so it was read as one trajectory. {remedy} if not.",
+            "ok" if is_counter else "caution",
+        )
+        return np.zeros(len(log), dtype=np.int64)
+    begins = np.append(True, ends[:-1])
+    if clock is not None and roles.step is not None:
+        falls = np.append(False, clock[1:] <= clock[:-1]) & ~begins
+        log.refuse(
+            log.column(roles.step),
+            falls & (clock != clock.min()),
+            f"With no episode column the rows must be in order, and this one is not. {remedy}.",
+        )
+        begins |= falls
+    notes.warn(
+        "episodes_in_file_order",
+        "The log has no episode column, so its episodes were read in file order, each up to an "
+        f"end flag. {remedy} if their rows are mixed.",
+        "caution" if alike else "ok",
+    )
+    return np.asarray(np.cumsum(begins) - 1)
+
+
+def _doubt_file_order(log: Rows, roles: Roles, row: Ints, continues: Mask, notes: Notes) -> None:
+    """With no step column the file's order is used. Warn if a time column contradicts it."""
+    spare = [column for column in log.frame.columns if column not in roles.state]
+    for name in names.like_role("step", spare):
+        column = log.frame[name]
+        if column.dtype.is_numeric() or column.dtype.is_temporal():
+            falls = (column.gather(row[1:]) < column.gather(row[:-1])).fill_null(False)
+            if (falls.to_numpy() & continues).any():
+                notes.warn(
+                    "rows_out_of_order",
+                    f"The log has no step column, so rows were taken in file order, but {name!r} "
+                    f"runs backwards within episodes. If it is the time, set `step` to {name!r}.",
+                    "unreliable",
+                )
+                return
+    if roles.episode is not None and continues.any():
+        notes.note(
+            "steps_in_file_order",
+            "The log has no step column, so each episode's rows were taken in file order.",
+        )
+
+
+def _refuse_repeats(log: Rows, roles: Roles, repeated: Ints) -> None:
+    if len(repeated):
+        raise InputError(
+            f"The same episode and step are repeated in {log.place(repeated.min())}. Repeats in "
+            f"all: {len(repeated):,}. Remove duplicate rows, or give `step` a column finer than "
+            f"{roles.step!r}."
+        )
+
+
+def _refuse_rows_after_end(log: Rows, row: Ints, following: Ints, goes_on: Mask) -> None:
+    if goes_on.any():
+        first = int(following[goes_on].argmin())
+        raise InputError(
+            f"An episode goes on in {log.place(following[goes_on][first])} after it terminated "
+            f"in {log.place(row[goes_on][first])}. Only an episode's last row can be terminated. "
+            "Remove the later rows, or give them an episode of their own."
+        )
+
+
+def _strides(intervals: Floats, notes: Notes) -> Ints:
+    """How many decisions each interval spans: more than 1 only at a gap in even spacing."""
+    if not len(intervals):
+        return np.ones(0, dtype=np.int64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratio = intervals / np.quantile(intervals, 0.5, method="lower")
+    is_even = np.mean(np.abs(ratio - 1) <= _TOLERANCE) >= _EVEN_SHARE
+    if is_even and np.mean(ratio <= 0.5) <= 0.01:
+        return np.clip(np.rint(ratio), 1, _LONGEST_GAP).astype(np.int64)
+    notes.note(
+        "irregular_steps",
+        "The steps are irregularly spaced. Each row counts as one step, so gamma discounts per "
+        "decision and not per unit of time.",
+    )
+    return np.ones(len(intervals), dtype=np.int64)

@@ -1,0 +1,94 @@
+"""A user's DuckDB table or query. The database is only read, and held only while it is."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from d2ope.errors import InputError
+from d2ope.logs import frames, limits
+from d2ope.validation import listed, suggestion
+
+if TYPE_CHECKING:
+    import duckdb
+
+# Read-only mode alone would still let SQL write other files and fetch extensions.
+SANDBOX: dict[str, str | bool | int | float | list[str]] = {
+    "enable_external_access": False,
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "python_enable_replacements": False,
+    "lock_configuration": True,
+}
+
+
+def read(path: Path, table: str | None, query: str | None) -> pl.DataFrame:
+    """The rows. A lock held by another process is not bad input, so it stays a DuckDB error."""
+    import duckdb
+
+    try:
+        with duckdb.connect(str(path), read_only=True, config=SANDBOX) as connection:
+            statement = _table_query(connection, path, table) if query is None else query
+            return _fetch(connection, statement, "The query" if query else f"The table in {path}")
+    except duckdb.ConnectionException as error:
+        raise InputError(
+            f"{path} is already open in this process. Close that connection, or fetch the rows "
+            "with it and pass the frame."
+        ) from error
+    except duckdb.Error as error:
+        if isinstance(error, duckdb.IOException) and "lock" in str(error).replace("block", ""):
+            raise
+        what = f"{path} cannot be read" if query is None else f"The query failed on {path}"
+        raise InputError(f"{what}: {reason(error)}") from error
+
+
+def reason(error: Exception) -> str:
+    """DuckDB's message without its picture of the statement."""
+    return " ".join(str(error).split("\n\nLINE")[0].split())
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def _table_query(connection: duckdb.DuckDBPyConnection, path: Path, table: str | None) -> str:
+    found = connection.execute(
+        "SELECT table_schema, table_name FROM information_schema.tables ORDER BY ALL"
+    ).fetchall()
+    known = {
+        name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in found
+    }
+    own = [name for name, (schema, _) in known.items() if schema != "ope"]
+    if not known:
+        raise InputError(f"{path} has no tables.")
+    if table is None and len(own) != 1:
+        raise InputError(f"Say which table of {path} to read, with `table`: {listed(own)}.")
+    wanted = own[0] if table is None else table
+    for shown, (schema, name) in known.items():
+        spellings = {shown, f"{schema}.{name}", quoted(name), f"{quoted(schema)}.{quoted(name)}"}
+        if wanted.casefold() in {spelling.casefold() for spelling in spellings}:
+            return f"FROM {quoted(schema)}.{quoted(name)}"
+    raise InputError(
+        f"There is no table {wanted!r} in {path}. {suggestion(wanted, known, 'tables')}"
+    )
+
+
+def _fetch(connection: duckdb.DuckDBPyConnection, query: str, where: str) -> pl.DataFrame:
+    import duckdb
+
+    statements = connection.extract_statements(query)
+    if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
+        raise InputError("`query` must be one SELECT statement: the log is only ever read.")
+    rows = connection.sql(query)
+    frames.check_shape(0, rows.columns, where)
+    (count,) = rows.limit(limits.ROWS.most + 1).aggregate("count(*)").fetchall()[0]
+    limits.ROWS.check(count, where, exact=False)
+    # Arrow's interval has no counterpart in polars.
+    columns = [
+        f"epoch({quoted(name)}) AS {quoted(name)}" if str(kind) == "INTERVAL" else quoted(name)
+        for name, kind in zip(rows.columns, rows.types, strict=True)
+    ]
+    frame: pl.DataFrame = rows.project(", ".join(columns)).pl()
+    return frame

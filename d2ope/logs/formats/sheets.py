@@ -1,0 +1,58 @@
+"""Spreadsheets. Their cells go the same way as those of a CSV file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from d2ope.errors import InputError
+from d2ope.logs import extras, limits, names
+from d2ope.logs.formats import grid
+from d2ope.validation import listed, suggestion
+
+SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
+
+def read(path: Path, sheet: str | None) -> pl.DataFrame:
+    calamine = extras.require("python_calamine", "xlsx", f"Reading {path.name}")
+    try:
+        with calamine.CalamineWorkbook.from_path(str(path)) as book:
+            chosen = _choose(book, path, sheet)
+            limits.COLUMNS.check(chosen.width, str(path))
+            rows = [[_as_text(cell) for cell in row] for row in chosen.to_python()]
+    except calamine.CalamineError as error:
+        raise InputError(f"{path} cannot be read as a workbook: {error}") from None
+    if not any(map(grid.filled, rows)):
+        raise InputError(
+            f"{path} is empty: it has 0 rows, and at least {limits.LEAST_TRANSITIONS} are needed."
+        )
+    rows = [row for row in rows if grid.filled(row)]
+    place = grid.header_row(rows[: grid.HEAD_ROWS])
+    schema = dict.fromkeys(grid.column_names(rows[place], str(path)), pl.String)
+    return grid.typed_frame(pl.DataFrame(rows[place + 1 :], schema=schema, orient="row"))
+
+
+def _choose(book: Any, path: Path, sheet: str | None) -> Any:
+    if sheet is not None:
+        found = names.find(sheet, book.sheet_names)
+        if found is None:
+            hint = suggestion(sheet, book.sheet_names, "sheets")
+            raise InputError(f"There is no sheet {sheet!r} in {path}. {hint}")
+        return book.get_sheet_by_name(found)
+    sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
+    in_use = [one for one in sheets if one.height > 1]
+    if len(in_use) > 1:
+        raise InputError(
+            f"{path} has several sheets: {listed(one.name for one in in_use)}. "
+            "Name one with `table`."
+        )
+    return (in_use or sheets)[0]
+
+
+def _as_text(cell: object) -> str:
+    # A sheet stores every number as a float, ids and action labels too.
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else f"{cell:.17e}"
+    return str(cell)

@@ -1,0 +1,110 @@
+"""Text files, whatever their compression and encoding."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, cast
+
+import pyarrow as pa
+
+from d2ope.errors import InputError
+
+DAMAGE = (EOFError, lzma.LZMAError, zlib.error)
+
+_COMPRESSED = (".gz", ".gzip", ".bz2", ".xz", ".zst")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CHUNK = 1 << 22
+
+
+def suffix(path: Path) -> str:
+    """The ending that gives the format, as .csv does in log.CSV.gz."""
+    last = path.suffix.lower()
+    return Path(path.stem).suffix.lower() if last in _COMPRESSED else last
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    start = first_bytes(path, 6)
+    if start.startswith(b"PK\x03\x04"):
+        raise InputError(
+            f"{path} is a zip archive. Unpack it, or name it .xlsx if it is a workbook."
+        )
+    if start.startswith(b"\x1f\x8b"):
+        return cast("IO[bytes]", gzip.open(path))
+    if start.startswith(b"BZh") and start[4:] == b"1A":
+        return bz2.open(path)
+    if start == b"\xfd7zXZ\x00":
+        return lzma.open(path)
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        return io.BufferedReader(pa.input_stream(str(path), compression="zstd"))
+    return path.open("rb")
+
+
+def _chunks(path: Path) -> Iterator[bytes]:
+    with open_bytes(path) as file:
+        while chunk := file.read(_CHUNK):
+            yield chunk
+
+
+def count_lines(path: Path, most: int) -> int:
+    """The number of lines. Counting stops once it passes `most`."""
+    feeds = returns = 0
+    for chunk in _chunks(path):
+        feeds += chunk.count(b"\n")
+        returns += 0 if feeds else chunk.count(b"\r")
+        if (feeds or returns) > most:
+            break
+    return feeds or returns
+
+
+def encoding_of(path: Path) -> str:
+    with open_bytes(path) as file:
+        start = file.read(4096)
+    if marked := marked_encoding(start):
+        return marked
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for chunk in _chunks(path):
+            decoder.decode(chunk)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zeros in every other byte of UTF-16."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if start[offset::2].count(0) > max(len(start) / 4, 2 * start[1 - offset :: 2].count(0)):
+            return encoding
+    return "utf-8" if start.startswith(codecs.BOM_UTF8) else None
+
+
+def open_text(path: Path, encoding: str) -> IO[str]:
+    encoding = "utf-8-sig" if encoding == "utf-8" else encoding
+    return io.TextIOWrapper(open_bytes(path), encoding, newline="")
+
+
+def undecodable(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not text in a known encoding (UTF-8, UTF-16 or Windows-1252). Save it as UTF-8."
+    )

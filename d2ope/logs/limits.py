@@ -1,0 +1,43 @@
+"""The stated limits. Each is checked before the memory that it guards is spent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from d2ope.errors import InputError
+
+
+@dataclass(frozen=True)
+class Limit:
+    most: int
+    things: str
+    remedy: str
+
+    def check(self, found: int, where: str, *, exact: bool = True) -> None:
+        """Refuse `found` things. It is not `exact` where counting stopped at the limit."""
+        if found > self.most:
+            count = f"{found:,}" if exact else "too many"
+            raise InputError(
+                f"{where} has {count} {self.things}, and the limit is {self.most:,}. {self.remedy}"
+            )
+
+
+_SAMPLE = "Keep a random sample of whole episodes, or a shorter period."
+
+ROWS = Limit(50_000_000, "rows", _SAMPLE)
+COLUMNS = Limit(10_000, "columns", "Export only the columns that are needed.")
+STATE_COLUMNS = Limit(
+    1_000,
+    "columns (counting each element of a list, and each copy that `history` makes)",
+    "Keep those that drive the reward and the logged actions, or use an embedding.",
+)
+CATEGORIES = Limit(
+    2_000,
+    "categories",
+    "Leave it out if it is an id or free text. Otherwise group the rare values.",
+)
+ACTIONS = Limit(1_000, "actions", "Actions must be discrete and few: group or bin them.")
+STATE_VALUES = Limit(1_000_000_000, "values (rows × state columns)", _SAMPLE)
+PROBABILITIES = Limit(1_000_000_000, "probabilities for each policy (states × actions)", _SAMPLE)
+
+LEAST_TRANSITIONS = 20

@@ -1,0 +1,135 @@
+"""The table of states: the log's rows, then any explicit next states, then the reference."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from d2ope.data import Floats, Ints, StateColumn, States
+from d2ope.errors import InputError
+from d2ope.logs import canonical, names
+from d2ope.logs.encoding import Encoder, encode, unknown_categories
+from d2ope.logs.episodes import Episodes
+from d2ope.logs.notes import Notes
+from d2ope.logs.rows import Mask, Rows
+from d2ope.validation import listed
+
+# In standard deviations: states this close are stored once, and states this far apart disagree.
+_SAME = 1e-6
+_DIFFERENT = 0.05
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each stored state comes from: entry i is row `order[i]` of the `parts` end to end."""
+
+    parts: tuple[Rows, ...]
+    order: Ints
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.parts))
+
+    def place(self, position: int) -> str:
+        for part in self.parts:
+            if position < len(part):
+                return ("the next state in " if part.prefix else "") + part.place(position)
+            position -= len(part)
+        raise IndexError(position)
+
+
+@dataclass(frozen=True)
+class Successors:
+    """For each row in episode order: whether its next state is known, and needs its own entry."""
+
+    is_known: Mask
+    is_separate: Mask
+    disagreement: float = 0.0
+
+
+def next_columns(log: Rows, state: Sequence[str]) -> Rows | None:
+    """The log seen through its `next_` columns, if it has them."""
+    if "new_obs" in log.frame.columns and "obs" in state and not log.has("next_obs"):
+        log = replace(log, frame=log.frame.rename({"new_obs": "next_obs"}))
+    after = replace(log, prefix=names.NEXT)
+    lacking = [names.NEXT + name for name in state if not after.has(name)]
+    if len(lacking) == len(state):
+        return None
+    if lacking:
+        raise InputError(
+            f"The log has `next_` columns for some of the state, and lacks {listed(lacking)}. "
+            "Add them, or remove the others so that each next state is taken from the next row."
+        )
+    return after
+
+
+def find_successors(
+    log: Rows, after: Rows | None, encoders: Sequence[Encoder], episodes: Episodes
+) -> Successors:
+    followed = episodes.is_followed
+    if after is None:
+        return Successors(followed, np.zeros(len(episodes), dtype=bool))
+    distance = np.zeros(len(episodes))
+    is_blank = np.ones(len(episodes), dtype=bool)
+    for own, given in zip(encode(encoders, log), encode(encoders, after), strict=True):
+        following, stated = np.roll(own[episodes.row], -1), given[episodes.row]
+        is_blank &= np.isnan(stated)
+        one_missing = np.isnan(stated) != np.isnan(following)
+        distance = np.fmax(distance, np.where(one_missing, 1.0, np.abs(stated - following)))
+    # lead() and shift(-1) leave the last next state blank: it is unknown, not a missing value.
+    is_known = followed | ~is_blank
+    is_separate = is_known & ~episodes.terminated & ~(followed & (distance <= _SAME))
+    disagreement = float(np.mean(distance[followed] > _DIFFERENT)) if followed.any() else 0.0
+    return Successors(is_known, is_separate, disagreement)
+
+
+def warn_of_disagreement(share: float, has_reference: bool, notes: Notes) -> None:
+    if share > 0.01:
+        notes.warn(
+            "next_states_disagree",
+            f"In {share:.0%} of rows the `next_` columns differ from the state in the episode's "
+            "next row. The `next_` columns were used. If the rows are shuffled, the start states "
+            "are wrong too: name the `episode` and `step` columns, or give a `reference`.",
+            "unreliable" if share > 0.5 and not has_reference else "caution",
+        )
+
+
+def arrange_reference(reference: Rows, encoders: Sequence[Encoder], notes: Notes) -> Rows:
+    """The reference in an order that depends on its contents alone."""
+    if not len(reference):
+        raise InputError("The reference has 0 rows, and at least 1 start state is needed.")
+    key = canonical.content_key(encode(encoders, reference), len(reference))
+    for encoder in encoders:
+        if unknown := unknown_categories(encoder, reference):
+            notes.warn(
+                "reference_categories_unknown",
+                f"In the reference, {encoder.name!r} takes values that the log never has: "
+                f"{listed(unknown)}. They are treated as missing. Check their spelling.",
+            )
+    return replace(reference, index=np.argsort(key, kind="stable"))
+
+
+def store_states(layout: Layout, encoders: Sequence[Encoder], notes: Notes) -> States:
+    columns = tuple(column for encoder in encoders for column in encoder.columns)
+    stored = np.empty((len(layout.order), len(columns)), dtype=np.float32)
+    missing = {}
+    by_part = zip(*(encode(encoders, part) for part in layout.parts), strict=True)
+    for place, pieces in enumerate(by_part):
+        column = np.concatenate(pieces, dtype=np.float32)[layout.order]
+        stored[:, place] = column
+        missing[columns[place].name] = int(np.isnan(column).sum())
+    notes.count(missing_state_values=sum(missing.values()))
+    if counts := [f"{count:,} in {name!r}" for name, count in missing.items() if count]:
+        notes.note(
+            "missing_state_values",
+            f"Missing state values are treated as missing, and their rows are kept: "
+            f"{', '.join(counts[:8])}{', and more' if len(counts) > 8 else ''}.",
+        )
+    return States(stored, columns)
+
+
+def with_column(states: States, column: StateColumn, values: Floats) -> States:
+    stored = np.column_stack([states.values, values.astype(np.float32)])
+    return States(stored, (*states.columns, column))

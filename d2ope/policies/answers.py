@@ -1,0 +1,110 @@
+"""Whatever a policy returns, as labels with their probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from d2ope.data import Floats, Label
+from d2ope.errors import InputError
+from d2ope.logs import actions, cells, frames, values
+from d2ope.policies.question import Question
+from d2ope.validation import listed
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`probabilities[i, j]` is the probability of `labels[j]` in the question's i-th state."""
+
+    labels: list[Label]
+    probabilities: Floats
+
+
+def interpret(returned: Any, question: Question) -> Answer:
+    """A frame of probabilities by label, an (n, K) array in sorted label order, or n labels."""
+    import pandas as pd
+
+    if isinstance(returned, pl.DataFrame | Mapping):
+        returned = _frame(returned, question)
+    if isinstance(returned, pd.DataFrame):
+        return _from_frame(returned, question)
+    if isinstance(returned, pd.Series | pd.Categorical | pd.Index):
+        return from_labels(frames.series(pd.Series(returned)), question)
+    if isinstance(returned, pl.Series):
+        return from_labels(returned, question)
+    array = _array(returned, question)
+    rows, count = len(question), len(question.actions)
+    if array.shape == (rows, count) and (count > 1 or (array == 1).all()):
+        return Answer(list(question.actions), _floats(array))
+    if array.shape in ((rows,), (rows, 1)):
+        return from_labels(frames.series(pd.Series(array.reshape(rows))), question)
+    found = f"an array of shape {array.shape}" if array.ndim else repr(returned)[:60]
+    raise _wrong_shape(found, question)
+
+
+def from_labels(column: pl.Series, question: Question) -> Answer:
+    if len(column) != len(question):
+        raise _wrong_shape(f"{len(column):,} labels", question)
+    column = values.scalars(column.alias(column.name or "labels"))
+    if column.dtype == pl.String:
+        meant = {str(action).lower() for action in question.actions}
+        column = cells.without(column, [word for word in cells.MISSING if word not in meant])
+    if column.has_nulls():
+        place = question.layout.place(int(column.is_null().arg_true()[0]))
+        raise InputError(f"It gives no action for {place}. It must choose one in every state.")
+    labels, codes = actions.distinct(column, "Its answer")
+    return Answer(labels, np.eye(len(labels))[codes])
+
+
+def _frame(columns: pl.DataFrame | Mapping[Any, Any], question: Question) -> Any:
+    import pandas as pd
+
+    if isinstance(columns, pl.DataFrame):
+        return columns.to_pandas()
+    try:
+        # As arrays, so that rows match by position even where the values are indexed series.
+        arrays = {name: np.asarray(column) for name, column in columns.items()}
+        return pd.DataFrame(arrays, index=pd.RangeIndex(len(question)))
+    except ValueError:
+        raise _wrong_shape("columns of another length", question) from None
+
+
+def _from_frame(frame: Any, question: Question) -> Answer:
+    if len(frame) != len(question) or not frame.shape[1]:
+        raise _wrong_shape(f"a frame of shape {frame.shape}", question)
+    labels = [actions.label(name) for name in frame.columns]
+    if len(labels) == 1:
+        column = frame.iloc[:, 0]
+        is_action = actions.match(labels, question.actions)[0] in question.actions
+        if not (is_action and column.eq(1).all()):
+            return from_labels(frames.series(column), question)
+    return Answer(labels, _floats(frame))
+
+
+def _array(returned: Any, question: Question) -> Any:
+    if hasattr(returned, "detach"):
+        returned = returned.detach().cpu().numpy()
+    try:
+        return np.asarray(returned)
+    except ValueError:
+        raise _wrong_shape("rows of different lengths", question) from None
+
+
+def _floats(table: Any) -> Floats:
+    try:
+        return np.asarray(table, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Its probabilities are not all numbers: {error}.") from None
+
+
+def _wrong_shape(found: str, question: Question) -> InputError:
+    rows, count = len(question), len(question.actions)
+    return InputError(
+        f"It returned {found} for {rows:,} states. Return {rows:,} labels, an array of shape "
+        f"({rows}, {count}) for the actions {listed(question.actions)}, or a frame with a column "
+        "of probabilities for each action. If the log lacks some actions, list all in `actions`."
+    )

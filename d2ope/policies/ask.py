@@ -1,0 +1,91 @@
+"""Ask a policy once, and check its answer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from d2ope.data import Floats, Label, Sample, Transitions
+from d2ope.errors import InputError
+from d2ope.logs import actions, limits
+from d2ope.policies.answers import Answer
+from d2ope.policies.question import Question
+from d2ope.policies.specs import Policy, naming
+from d2ope.validation import listed
+
+_NOISE = 1e-9
+
+
+def ask(
+    name: str, policy: Policy, question: Question, log: Transitions, *, may_add_actions: bool
+) -> Sample:
+    with naming(name):
+        answer = policy(question)
+        _refuse_impossible(answer, question)
+        labels = actions.match(answer.labels, log.actions)
+        is_used = [bool(most > _NOISE) for most in answer.probabilities.max(axis=0)]
+        extra = _extra_actions(labels, is_used, log.actions, may_add_actions)
+        limits.ACTIONS.check(len(log.actions + extra), "It")
+        limits.PROBABILITIES.check(len(question) * len(log.actions + extra), "It")
+        places = {action: place for place, action in enumerate(log.actions + extra)}
+        table = np.zeros((len(question), len(places)))
+        for label, column in zip(labels, answer.probabilities.T, strict=True):
+            if label in places:
+                table[:, places[label]] += np.maximum(column, 0)
+        table /= _checked_totals(table, question)[:, None]
+    return Sample.of(log, table[question.layout.order], extra)
+
+
+def _refuse_impossible(answer: Answer, question: Question) -> None:
+    table = answer.probabilities
+    bad = ~np.isfinite(table) | (table < -_NOISE)
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), table.shape[1])
+        value = table[row, column]
+        remedy = (
+            "If these are log-probabilities or scores, apply a softmax, or give the best action."
+            if value < 0
+            else "It must give a probability for every action in every state."
+        )
+        raise InputError(
+            f"The probability of action {answer.labels[column]!r} is "
+            f"{'missing' if np.isnan(value) else f'{value:.4g}'} in "
+            f"{question.layout.place(row)}. {remedy}"
+        )
+
+
+def _extra_actions(
+    labels: list[Label], is_used: list[bool], known: tuple[Label, ...], allowed: bool
+) -> tuple[Label, ...]:
+    """The labels that the policy takes and the log lacks."""
+    used = {label for label, flag in zip(labels, is_used, strict=True) if flag}
+    extra = actions.in_order(used - {*known})
+    if extra and not allowed:
+        raise InputError(
+            f"It takes the action {listed(extra)}, which is not among `actions` "
+            f"({listed(known)}). Correct the label, or add it to `actions`."
+        )
+    if extra and len(extra) == len(used):
+        raise InputError(
+            f"It takes only actions that the log never has: {listed(extra)}. The log's actions "
+            f"are {listed(known)}. Use those labels, or list every action in `actions`."
+        )
+    return extra
+
+
+def _checked_totals(table: Floats, question: Question) -> Floats:
+    totals: Floats = table.sum(axis=1)
+    # What rounding each probability to two decimals can do, within reason.
+    tolerance = min(0.005 * table.shape[1], 0.05) + 0.001
+    is_off = np.abs(totals - 1) > tolerance
+    if is_off.any():
+        row = int(is_off.argmax())
+        remedy = (
+            "They look like percentages: divide them by 100."
+            if abs(totals[row] / 100 - 1) <= tolerance
+            else "Look for a missing action, or for scores given in place of probabilities."
+        )
+        raise InputError(
+            f"Its probabilities sum to {totals[row]:.4g} in {question.layout.place(row)}, and "
+            f"they must sum to 1. {remedy}"
+        )
+    return totals

@@ -1,0 +1,92 @@
+"""What a policy is asked: the states at which its action probabilities are needed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from d2ope.data import Label
+from d2ope.logs import values
+from d2ope.logs.rows import Rows
+from d2ope.logs.states import Layout
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Question:
+    """The log's rows in its own order, then any explicit next states, then the reference.
+
+    Attributes:
+        pandas_types: Each column's name and type, if the log came as a pandas frame.
+    """
+
+    layout: Layout
+    state: tuple[str, ...]
+    actions: tuple[Label, ...]
+    pandas_types: Mapping[str, tuple[Any, Any]]
+
+    def __len__(self) -> int:
+        return self.layout.size
+
+    @property
+    def log(self) -> Rows:
+        return self.layout.parts[0]
+
+    @cached_property
+    def states(self) -> pl.DataFrame:
+        return pl.DataFrame([self._state_column(name) for name in self.state])
+
+    def _state_column(self, name: str) -> pl.Series:
+        own, *others = (part.column(name) for part in self.layout.parts)
+        pieces = [own, *(_like(own, other) for other in others)]
+        frames = [piece.alias(name).to_frame() for piece in pieces]
+        return pl.concat(frames, how="vertical_relaxed").to_series()
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A fresh frame of the states, so that one policy cannot change what the next one sees."""
+        frame = self.states.to_pandas()
+        known = {name: self.pandas_types[name] for name in self.state if name in self.pandas_types}
+        for name, (_, dtype) in known.items():
+            frame[name] = _restored(frame[name], dtype)
+        return frame.rename(columns={name: title for name, (title, _) in known.items()})
+
+
+def _like(own: pl.Series, other: pl.Series) -> pl.Series:
+    """`other` in the type of the log's own column, unless that would lose something."""
+    if other.dtype == own.dtype:
+        return other
+    if values.is_text(own):
+        text = other.cast(pl.String)
+        text = text.str.strip_suffix(".0") if other.dtype.is_float() else text
+        cast = text.cast(own.dtype, strict=False)
+        return cast if cast.null_count() == text.null_count() else text
+    if not own.dtype.is_nested():
+        other = values.scalars(other)
+    with suppress(pl.exceptions.PolarsError):
+        cast = other.cast(own.dtype)
+        if own.dtype.is_float() or own.dtype.is_nested() or cast.cast(other.dtype).equals(other):
+            return cast
+    return other
+
+
+def _restored(column: pd.Series[Any], dtype: Any) -> pd.Series[Any]:
+    import pandas as pd
+
+    if isinstance(dtype, pd.CategoricalDtype):
+        by_text = {str(level): level for level in dtype.categories}
+        found = column.astype("category").cat.categories
+        added = [level for level in found if level not in by_text]
+        coded = pd.Categorical(column.astype(object), categories=[*by_text, *added])
+        levels = dtype.categories.append(pd.Index(added)) if added else dtype.categories
+        return pd.Series(pd.Categorical.from_codes(coded.codes, levels, bool(dtype.ordered)))
+    if isinstance(dtype, pd.api.extensions.ExtensionDtype):
+        with suppress(TypeError, ValueError):
+            return column.astype(dtype)
+    return column

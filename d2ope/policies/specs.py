@@ -1,0 +1,159 @@
+"""Policy specs, such as `columns:pi_*`, as functions from a question to an answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from d2ope.errors import InputError
+from d2ope.logs import actions, names, values
+from d2ope.logs.formats import database
+from d2ope.policies import imported, saved
+from d2ope.policies.answers import Answer, from_labels, interpret
+from d2ope.policies.question import Question
+from d2ope.validation import listed, nearest, suggestion
+
+PolicyLike: TypeAlias = str | Callable[[Any], Any]
+Policy: TypeAlias = Callable[[Question], Answer]
+
+FORMS = {
+    "columns": "columns:pi_*",
+    "column": "column:NAME",
+    "sql": "sql:EXPRESSION",
+    "python": "python:module:function",
+    "lightgbm": "lightgbm:FILE:OUTPUT",
+    "onnx": "onnx:FILE:OUTPUT",
+    "constant": "constant:LABEL",
+    "uniform": "uniform",
+}
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put the policy's name before any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Policy {name!r}: {error}") from error.__cause__
+
+
+def parse(name: str, policy: object, base: Path) -> Policy:
+    with naming(name):
+        if callable(policy):
+            return partial(_call, policy)
+        if isinstance(policy, str):
+            return _parse_spec(policy.strip(), base)
+        raise InputError(
+            f"It is of type {type(policy).__name__}. Give a callable or a spec. To use a fitted "
+            "model, wrap it with d2ope.policies.from_sklearn, from_torch or from_d3rlpy."
+        )
+
+
+def _parse_spec(spec: str, base: Path) -> Policy:
+    kind, _, argument = (piece.strip() for piece in spec.partition(":"))
+    kind = kind.lower()
+    if kind not in FORMS:
+        close = nearest(kind, FORMS)
+        hint = f"Did you mean {FORMS[close]}?" if close else f"Use {', '.join(FORMS.values())}."
+        raise InputError(f"{spec!r} is not a policy spec. {hint}")
+    if bool(argument) == (kind == "uniform"):
+        raise InputError(f"{spec!r} should have the form {FORMS[kind]}.")
+    if kind == "python":
+        return partial(_call, imported.load(argument, base))
+    if kind in saved.LOADERS:
+        return partial(_call, saved.load(kind, argument, base))
+    if kind == "uniform":
+        return _uniform
+    by_kind = {"columns": _columns, "column": _column, "sql": _sql, "constant": _constant}
+    return partial(by_kind[kind], argument)
+
+
+def _call(function: Callable[[Any], Any], question: Question) -> Answer:
+    states = question.to_pandas()
+    try:
+        returned = function(states)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"It raised {type(error).__name__}: {error}. It was given a pandas frame with the "
+            f"state columns {listed(question.state)}."
+        ) from error
+    return interpret(returned, question)
+
+
+def _uniform(question: Question) -> Answer:
+    shape = len(question), len(question.actions)
+    return Answer(list(question.actions), np.broadcast_to(1 / shape[1], shape))
+
+
+def _constant(label: str, question: Question) -> Answer:
+    if len(label) > 1 and label[0] == label[-1] and label[0] in "'\"":
+        label = label[1:-1]
+    return Answer([actions.label(label)], np.ones((len(question), 1)))
+
+
+def _column(name: str, question: Question) -> Answer:
+    pieces = [values.scalars(part.column(name, "its action")) for part in question.layout.parts]
+    if len({piece.dtype for piece in pieces}) > 1:
+        pieces = [piece.cast(pl.String) for piece in pieces]
+    return from_labels(pl.concat(pieces), question)
+
+
+def _columns(glob: str, question: Question) -> Answer:
+    if glob.count("*") != 1:
+        raise InputError(f"{glob!r} needs one * where the action's label stands, as in pi_*.")
+    before, after = glob.split("*")
+    present = question.log.frame.columns
+    columns = [
+        name
+        for name in present
+        if names.plain(name.strip()[: len(before)] + "x") == names.plain(before + "x")
+        and names.plain(name).endswith(names.plain(after))
+        and len(name.strip()) > len(before) + len(after)
+        and (names.plain(before).startswith(names.NEXT) or not _is_next(name, present))
+    ]
+    if not columns:
+        hint = suggestion(glob, present, "columns")
+        raise InputError(f"No column of the log matches {glob!r}. {hint}")
+    table = np.empty((len(question), len(columns)))
+    for place, name in enumerate(columns):
+        table[:, place] = np.concatenate(
+            [
+                values.as_floats(part, part.column(name, "its probabilities")).to_numpy()
+                for part in question.layout.parts
+            ]
+        )
+    labels = [actions.label(name.strip()[len(before) :][: -len(after) or None]) for name in columns]
+    return Answer(labels, table)
+
+
+def _is_next(name: str, columns: list[str]) -> bool:
+    return names.plain(name).startswith(names.NEXT) and name[len(names.NEXT) :] in columns
+
+
+def _sql(expression: str, question: Question) -> Answer:
+    import duckdb
+
+    position = "row " + "_" * max(map(len, question.state))
+    states = question.states.with_columns(pl.selectors.float().fill_nan(None))
+    try:
+        with duckdb.connect(config={"threads": 1, **database.SANDBOX}) as connection:
+            connection.execute("SELECT setseed(0)").fetchall()
+            rows = connection.from_arrow(states.with_row_index(position).to_arrow())
+            action = duckdb.SQLExpression(expression).alias("action")
+            chosen = rows.select(duckdb.SQLExpression(database.quoted(position)), action).pl()
+    except duckdb.Error as error:
+        raise InputError(
+            f"Its SQL failed: {database.reason(error)} It must be one expression over the state "
+            f"columns {listed(question.state)}, with text in single quotes."
+        ) from None
+    if chosen.width != 2:
+        raise InputError("Its SQL must give one value, the action, for each state.")
+    return from_labels(chosen.sort(position).to_series(1), question)
