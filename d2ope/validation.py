@@ -42,6 +42,8 @@ def listed(items: Iterable[object], most: int = 12) -> str:
 def suggestion(word: str, known: Iterable[str], plural: str) -> str:
     """A sentence that offers the nearest of the `known` words, or else lists them."""
     names = list(known)
+    if not names:
+        return f"There are no {plural}."
     close = nearest(word, names)
     return f"Did you mean {close!r}?" if close else f"The {plural} are {listed(names, 20)}."
 

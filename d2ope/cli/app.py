@@ -12,6 +12,7 @@ import typer
 
 from d2ope.cli.demo import demo
 from d2ope.cli.evaluate import evaluate
+from d2ope.cli.init import init
 from d2ope.cli.run import run
 from d2ope.errors import InputError
 from d2ope.report.text import printable
@@ -19,7 +20,7 @@ from d2ope.report.text import printable
 FAILURE = 1
 BAD_INPUT = 2
 
-COMMANDS: list[Callable[..., None]] = [demo, evaluate, run]
+COMMANDS: list[Callable[..., None]] = [demo, evaluate, init, run]
 
 # Plain help: rendering it with rich would double the time that `--help` takes.
 app = typer.Typer(

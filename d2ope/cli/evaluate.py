@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from d2ope.cli.log_options import LogOptions, with_log_options
+from d2ope.cli.log_options import LogArgument, LogOptions, with_log_options
 from d2ope.cli.output import JsonFlag, print_results, progress
 
 
 @with_log_options
 def evaluate(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A file, a folder or a quoted glob.")],
+    log: LogArgument,
     options: LogOptions,
     level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
     order: Annotated[str, typer.Option(metavar="N", help="The order of debiasing.")] = "auto",

@@ -20,6 +20,9 @@ def _column(meaning: str, default: str) -> Any:
     return typer.Option(metavar="COLUMN", help=f"{meaning}  [default: {default}]")
 
 
+LogArgument = Annotated[
+    Path, typer.Argument(metavar="LOG", help="A file, a folder or a quoted glob.")
+]
 TableOption = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="The table of a DuckDB file, or the sheet of a workbook."),

@@ -33,6 +33,8 @@ def typed(text: pl.Series, mark: Mark | None = None) -> pl.Series:
     read as it would be in code, and 1,234 stays text.
     """
     text = text.str.strip_chars().replace("", None)
+    if len(text) > 10 * _PREVIEW and _is_plainly_words(text.head(_PREVIEW)):
+        return text
     values = without(text, _MISSING_AMONG_VALUES)
     if values.null_count() == len(values):
         return text if without(text, MISSING).count() else values.cast(pl.Float64)
@@ -47,6 +49,12 @@ def typed(text: pl.Series, mark: Mark | None = None) -> pl.Series:
         if (parsed := parse(values)) is not None:
             return parsed
     return text
+
+
+def _is_plainly_words(first_cells: pl.Series) -> bool:
+    """Spares a long column of words from being tried as every other type."""
+    words = without(first_cells, [*_MISSING_AMONG_VALUES, *TRUE_WORDS, *FALSE_WORDS])
+    return typed(words).dtype == pl.String and words.str.contains(r"\p{L}").any()
 
 
 def without(text: pl.Series, words: list[str]) -> pl.Series:

@@ -85,7 +85,7 @@ def fit_encoders(log: Rows, state: Sequence[str], copies: int, after: Rows | Non
     widths = {name: _width(log, log.column(name)) or 1 for name in state}
     stored = sum(widths.values()) * copies + 2 * (copies - 1)
     limits.STATE_COLUMNS.check(stored, "The state")
-    limits.STATE_VALUES.check(stored * len(log), "The state")
+    limits.CELLS.check(stored * len(log), "The state")
     return [_fit(log, name, widths[name], after) for name in sorted(state, key=names.natural)]
 
 
@@ -119,7 +119,7 @@ def _is_category(log: Rows, column: pl.Series) -> bool:
     words = cells.without(found, cells.MISSING).drop_nulls()
     if words.str.to_lowercase().is_in(["yes", "no"]).all():
         return False
-    if len(words) > _MOST_NUMERIC_CATEGORIES and cells.why_not_typed(words):
+    if len(words) > _MOST_NUMERIC_CATEGORIES and cells.why_not_typed(words.head(10_000)):
         fault = cells.why_not_typed(column)
         if fault:
             log.refuse(column, *fault)

@@ -35,8 +35,7 @@ def pandas_types(table: Any) -> dict[str, Any]:
 
 
 def check_shape(rows: int, columns: Sequence[str], where: str) -> None:
-    limits.ROWS.check(rows, where)
-    limits.COLUMNS.check(len(columns), where)
+    limits.check_size(rows, len(columns), where)
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(f"{where} has more than one column named {listed(repeated)}. Rename one.")
 

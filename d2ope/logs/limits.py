@@ -37,7 +37,31 @@ CATEGORIES = Limit(
     "Leave it out if it is an id or free text. Otherwise group the rare values.",
 )
 ACTIONS = Limit(1_000, "actions", "Actions must be discrete and few: group or bin them.")
-STATE_VALUES = Limit(1_000_000_000, "values (rows × state columns)", _SAMPLE)
+CELLS = Limit(
+    2_000_000_000, "cells (rows × columns)", f"Export only the columns that are needed. {_SAMPLE}"
+)
 PROBABILITIES = Limit(1_000_000_000, "probabilities for each policy (states × actions)", _SAMPLE)
 
 LEAST_TRANSITIONS = 20
+
+
+def check_size(rows: int, columns: int, where: str, *, exact: bool = True) -> None:
+    ROWS.check(rows, where, exact=exact)
+    COLUMNS.check(columns, where)
+    CELLS.check(rows * columns, where, exact=exact)
+
+
+def most_rows(columns: int) -> int:
+    return min(ROWS.most, CELLS.most // max(columns, 1))
+
+
+def check_enough_rows(found: int, where: str) -> None:
+    if found < LEAST_TRANSITIONS:
+        raise too_few_rows(found, where)
+
+
+def too_few_rows(found: int, where: str) -> InputError:
+    empty = "" if found else "is empty: it "
+    return InputError(
+        f"{where} {empty}has {found} rows, and at least {LEAST_TRANSITIONS} are needed."
+    )

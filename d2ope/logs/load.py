@@ -60,10 +60,7 @@ def understand(
     gamma = _checked_gamma(gamma, spec)
     parsed = {name: parse(name, policy, base or Path.cwd()) for name, policy in policies.items()}
     rows = Rows(as_frame(log, "log"), "the log")
-    if len(rows) < limits.LEAST_TRANSITIONS:
-        raise InputError(
-            f"The log has {len(rows)} rows, and at least {limits.LEAST_TRANSITIONS} are needed."
-        )
+    limits.check_enough_rows(len(rows), "The log")
     starts = None if reference is None else Rows(as_frame(reference, "reference"), "the reference")
 
     notes = Notes()

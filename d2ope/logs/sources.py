@@ -35,7 +35,7 @@ def read(source: Source, database: Path | None = None) -> pl.DataFrame:
         raise InputError("A `table` or `query` needs the path of a DuckDB database.")
     path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises on an unknown user)
     with _reading(path):
-        if source.path is None or _is_database(path, source):
+        if source.path is None or is_database(path, source):
             frame = duck.read(_existing(path), source.table, source.query)
         elif source.table is not None:
             frame = sheets.read(_existing(path), source.table)
@@ -54,7 +54,9 @@ def as_frame(table: Any, what: str) -> pl.DataFrame:
     if isinstance(table, Source):
         return read(table)
     if isinstance(table, pl.LazyFrame):
-        limits.ROWS.check(table.select(pl.len()).collect().item(), where)
+        frames.check_shape(
+            table.select(pl.len()).collect().item(), [*table.collect_schema()], where
+        )
         table = table.collect()
     elif frames.is_pandas(table):
         table = frames.from_pandas(table, where)
@@ -87,7 +89,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: {reason}") from error
 
 
-def _is_database(path: Path, source: Source) -> bool:
+def is_database(path: Path, source: Source) -> bool:
     # Decided without opening it: that would drop this process's own lock on the database.
     suffix = text.suffix(path)
     if suffix in _DATABASES:
@@ -135,8 +137,9 @@ def _read_files(path: Path) -> pl.DataFrame:
     root, files = _files(path)
     rows = 0
     for file in files:
-        rows += _count_rows(file, limits.ROWS.most - rows)
-        limits.ROWS.check(rows, str(path), exact=False)
+        count, width = _measure(file)
+        rows += count
+        limits.check_size(rows, width, str(path), exact=False)
     if files == [path]:
         return _read_file(path)
     parts = {file: _with_partitions(_read_file(file), file.relative_to(root)) for file in files}
@@ -173,15 +176,15 @@ def _scan(file: Path) -> pl.LazyFrame | None:
     return None
 
 
-def _count_rows(file: Path, most: int) -> int:
-    """Rows, counted without loading them. The other formats check their own size."""
+def _measure(file: Path) -> tuple[int, int]:
+    """Rows and columns, counted without loading them. Some formats check their own size."""
     if text.suffix(file) in (*sheets.SUFFIXES, *trajectories.SUFFIXES, *_PICKLES, *_DATABASES):
-        return 0
+        return 0, 0
     scan = _scan(file)
     if scan is None:
-        return max(text.count_lines(file, most + 1) - 1, 0)
-    limits.COLUMNS.check(len(scan.collect_schema()), str(file))
-    return int(scan.select(pl.len()).collect().item())
+        width = 1 if text.suffix(file) in _JSON else delimited.width(file)
+        return max(text.count_lines(file, limits.most_rows(width) + 1) - 1, 0), width
+    return int(scan.select(pl.len()).collect().item()), len(scan.collect_schema())
 
 
 def _read_file(file: Path) -> pl.DataFrame:

@@ -103,7 +103,7 @@ def _onnx(file: Path, content: bytes, output: Output) -> Wrapped:
         outputs = _run_onnx(session, states, _onnx_output(session, output))
         if isinstance(outputs[0], dict):
             # A classifier's probabilities come with their labels.
-            frame = pd.DataFrame(outputs)
+            frame = pd.DataFrame(list(outputs))
             return pd.DataFrame(as_policy(frame.to_numpy(), output), columns=frame.columns)
         return as_policy(np.asarray(outputs), output)
 

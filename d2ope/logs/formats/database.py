@@ -53,26 +53,52 @@ def quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def _table_query(connection: duckdb.DuckDBPyConnection, path: Path, table: str | None) -> str:
+def only_table(path: Path) -> str:
+    """The name of the table that `read` takes when it is given none."""
+    import duckdb
+
+    with duckdb.connect(str(path), read_only=True, config=SANDBOX) as connection:
+        return _only(_tables(connection), path)
+
+
+def _tables(connection: duckdb.DuckDBPyConnection) -> dict[str, tuple[str, str]]:
     found = connection.execute(
         "SELECT table_schema, table_name FROM information_schema.tables ORDER BY ALL"
     ).fetchall()
-    known = {
+    return {
         name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in found
     }
-    own = [name for name, (schema, _) in known.items() if schema != "ope"]
-    if not known:
-        raise InputError(f"{path} has no tables.")
-    if table is None and len(own) != 1:
-        raise InputError(f"Say which table of {path} to read, with `table`: {listed(own)}.")
-    wanted = own[0] if table is None else table
-    for shown, (schema, name) in known.items():
+
+
+def _only(tables: dict[str, tuple[str, str]], path: Path) -> str:
+    own = [name for name, (schema, _) in tables.items() if schema != "ope"]
+    if len(own) != 1:
+        raise InputError(
+            f"Say which table of {path} to read, with `table`. It has {listed(own) or 'none'}."
+        )
+    return own[0]
+
+
+def _table_query(connection: duckdb.DuckDBPyConnection, path: Path, table: str | None) -> str:
+    tables = _tables(connection)
+    wanted = _only(tables, path) if table is None else table
+    for shown, (schema, name) in tables.items():
         spellings = {shown, f"{schema}.{name}", quoted(name), f"{quoted(schema)}.{quoted(name)}"}
         if wanted.casefold() in {spelling.casefold() for spelling in spellings}:
             return f"FROM {quoted(schema)}.{quoted(name)}"
-    raise InputError(
-        f"There is no table {wanted!r} in {path}. {suggestion(wanted, known, 'tables')}"
-    )
+    hint = suggestion(wanted, tables, "tables")
+    raise InputError(f"There is no table {wanted!r} in {path}. {hint}")
+
+
+def _as_subquery(query: str) -> str:
+    """A statement without its semicolons, and with any closing comment ended."""
+    import duckdb
+
+    text = bytearray(query.encode())
+    for offset, kind in duckdb.tokenize(query):
+        if kind == duckdb.token_type.operator and text[offset : offset + 1] == b";":
+            text[offset] = ord(" ")
+    return text.decode() + "\n"
 
 
 def _fetch(connection: duckdb.DuckDBPyConnection, query: str, where: str) -> pl.DataFrame:
@@ -81,10 +107,12 @@ def _fetch(connection: duckdb.DuckDBPyConnection, query: str, where: str) -> pl.
     statements = connection.extract_statements(query)
     if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
         raise InputError("`query` must be one SELECT statement: the log is only ever read.")
-    rows = connection.sql(query)
+    rows = connection.sql(_as_subquery(query))
     frames.check_shape(0, rows.columns, where)
-    (count,) = rows.limit(limits.ROWS.most + 1).aggregate("count(*)").fetchall()[0]
-    limits.ROWS.check(count, where, exact=False)
+    (count,) = (
+        rows.limit(limits.most_rows(len(rows.columns)) + 1).aggregate("count(*)").fetchall()[0]
+    )
+    limits.check_size(count, len(rows.columns), where, exact=False)
     # Arrow's interval has no counterpart in polars.
     columns = [
         f"epoch({quoted(name)}) AS {quoted(name)}" if str(kind) == "INTERVAL" else quoted(name)

@@ -53,6 +53,15 @@ def read(path: Path) -> pl.DataFrame:
     return grid.typed_frame(frame)
 
 
+def width(path: Path) -> int:
+    """About how many columns there are, from the first lines alone."""
+    with text.open_bytes(path) as file:
+        lines = file.read(_HEAD_CHARACTERS).splitlines()[: grid.HEAD_ROWS]
+    widths = [max(line.count(mark) for mark in _DELIMITERS.encode()) + 1 for line in lines]
+    # The narrowest line that is split at all: quoted lists and decimal commas only add marks.
+    return min((found for found in widths if found > 1), default=1)
+
+
 def _sniff(path: Path, encoding: str) -> Dialect:
     with text.open_text(path, encoding) as file:
         head = file.read(_HEAD_CHARACTERS)
@@ -64,9 +73,7 @@ def _sniff(path: Path, encoding: str) -> Dialect:
     delimiter = max(_DELIMITERS, key=lambda mark: _fit(_records(head, mark)))
     records = _records(head, delimiter)
     if not records:
-        raise InputError(
-            f"{path} is empty: it has 0 rows, and at least {limits.LEAST_TRANSITIONS} are needed."
-        )
+        raise limits.too_few_rows(0, str(path))
     lines, rows = list(records), list(records.values())
     place = grid.header_row(rows)
     header, data = rows[place], rows[place + 1 :]

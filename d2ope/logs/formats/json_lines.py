@@ -21,9 +21,7 @@ def read(path: Path) -> pl.DataFrame:
     except UnicodeError:
         raise text.undecodable(path) from None
     if not content:
-        raise InputError(
-            f"{path} is empty: it has 0 rows, and at least {limits.LEAST_TRANSITIONS} are needed."
-        )
+        raise limits.too_few_rows(0, str(path))
     try:
         frame = _parse(content)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):

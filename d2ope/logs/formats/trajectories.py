@@ -71,10 +71,12 @@ def read_hdf5(path: Path) -> pl.DataFrame:
     with h5py.File(path, "r") as file:
         try:
             if episodes := _numbered(file, "episode"):
-                _check_size(path, [file[f"episode_{i}/rewards"] for i in episodes])
+                rewards = [file[f"episode_{i}/rewards"] for i in episodes]
+                _check_size(path, rewards, file[f"episode_{episodes[0]}/{_OBSERVATIONS}"])
                 tables = [_minari_episode(file[f"episode_{i}"]) for i in episodes]
             elif episodes := _numbered(file, "rewards"):
-                _check_size(path, [file[f"rewards_{i}"] for i in episodes])
+                rewards = [file[f"rewards_{i}"] for i in episodes]
+                _check_size(path, rewards, file.get(f"{_OBSERVATIONS}_{episodes[0]}"))
                 tables = [_d3rlpy_episode(file, i) for i in episodes]
             else:
                 raise InputError(
@@ -90,8 +92,10 @@ def _numbered(file: Any, prefix: str) -> list[int]:
     return sorted(int(found[1]) for key in file if (found := re.fullmatch(rf"{prefix}_(\d+)", key)))
 
 
-def _check_size(path: Path, rewards: list[Any]) -> None:
-    limits.ROWS.check(sum(len(dataset) for dataset in rewards), str(path))
+def _check_size(path: Path, rewards: list[Any], observations: Any) -> None:
+    width = math.prod(getattr(observations, "shape", ())[1:])
+    limits.STATE_COLUMNS.check(width, f"An observation in {path}")
+    limits.check_size(sum(len(dataset) for dataset in rewards), width, str(path))
 
 
 def _leaves(node: Any, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -100,7 +104,7 @@ def _leaves(node: Any, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
             yield from _leaves(node[key], f"{name}_{key.removeprefix('_index_')}")
         return
     limits.STATE_COLUMNS.check(math.prod(node.shape[1:]), f"{name!r}")
-    limits.ROWS.check(len(node) - 1, f"{name!r}")
+    limits.check_size(len(node) - 1, math.prod(node.shape[1:]), f"{name!r}", exact=False)
     if node.dtype.kind == "O":
         yield name, node.asstr()[()].astype(str)
     else:
