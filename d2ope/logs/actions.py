@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -26,7 +27,7 @@ def label(value: Any) -> Label:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     # Going through text also gives a float32 the value that it prints as.
-    text = str(value).strip()
+    text = unicodedata.normalize("NFC", str(value).strip())
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     if not _NUMBER.fullmatch(text):
@@ -56,7 +57,7 @@ def match(given: Sequence[Label], actions: Sequence[Label]) -> list[Label]:
 
 def _loosely(one: Label) -> Label:
     if isinstance(one, str):
-        word = re.sub(r"[\s_]+", "_", one.casefold())
+        word = re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", one).casefold().rstrip("."))
         return {"yes": 1, "no": 0}.get(word, word)
     return float(f"{one:.6g}") if isinstance(one, float) and math.isfinite(one) else one
 
@@ -73,7 +74,7 @@ def distinct(column: pl.Series, owner: str) -> tuple[list[Label], Ints]:
     limits.ACTIONS.check(len(found), owner)
     places = pl.Series(np.arange(len(found), dtype=np.int32))
     codes = column.replace_strict(found, places, default=-1, return_dtype=pl.Int32)
-    return [label(text) for text in found.cast(pl.String)], codes.to_numpy()
+    return [label(text) for text in values.as_text(found)], codes.to_numpy()
 
 
 def read_actions(

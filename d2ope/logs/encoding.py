@@ -129,7 +129,7 @@ def _is_category(log: Rows, column: pl.Series) -> bool:
 def _category_text(column: pl.Series) -> pl.Series:
     if not values.is_text(column):
         column = values.scalars(column)
-    text = column.cast(pl.String).str.strip_chars()
+    text = values.as_text(column).str.strip_chars().str.normalize("NFC")
     # A reference may hold 2.0 or 2 where the log has the category "2".
     return cells.without(text.str.replace(r"^(-?\d+)\.0$", "$1"), cells.MISSING)
 

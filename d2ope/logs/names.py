@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from unicodedata import normalize
 
 from d2ope.errors import InputError
 from d2ope.validation import listed
@@ -30,7 +31,7 @@ DONE = ("done", "dones", "is_done", "is_last")
 
 
 def plain(name: str) -> str:
-    return re.sub(r"[\s_-]", "_", " ".join(name.split())).casefold()
+    return re.sub(r"[\s_-]", "_", " ".join(normalize("NFKC", name).split())).casefold()
 
 
 def find(name: str, columns: Sequence[str]) -> str | None:

@@ -52,7 +52,7 @@ def propose(frame: pl.DataFrame) -> Proposal:
 
 def _could_be(role: str, column: pl.Series) -> bool:
     kind = frames.kind(column)
-    if kind == "list":
+    if kind == "list" or column.dtype in (pl.Binary, pl.Object):
         return False
     if role == "action":
         return 1 < column.n_unique() <= limits.ACTIONS.most
@@ -86,7 +86,7 @@ def _policies(frame: pl.DataFrame, roles: dict[str, str]) -> tuple[dict[str, str
     """Families of columns named for the actions whose rows sum to 1, and columns of actions."""
     if "action" not in roles or not _could_be("action", frame[roles["action"]]):
         return {}, []
-    logged = values.scalars(frame[roles["action"]]).drop_nulls().unique().cast(pl.String)
+    logged = values.as_text(values.scalars(frame[roles["action"]]).drop_nulls().unique())
     labels = actions.in_order(map(actions.label, logged))
     spare = [
         c
@@ -104,7 +104,7 @@ def _policies(frame: pl.DataFrame, roles: dict[str, str]) -> tuple[dict[str, str
         named_so = re.search(r"(^|_)(policy|target|recommended|action)(_|$)", names.plain(column))
         is_lag = re.search(r"prev|last|lag", names.plain(column))
         if named_so and not is_lag and _could_be("action", frame[column]):
-            chosen = frame[column].drop_nulls().unique().cast(pl.String)
+            chosen = values.as_text(frame[column].drop_nulls().unique())
             if {*map(actions.label, chosen)} <= {*labels}:
                 policies[column] = f"column:{column}"
                 used.append(column)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from d2ope.errors import InputError
-from d2ope.logs import cells, limits, names
+from d2ope.logs import cells, limits, names, values
 from d2ope.logs.notes import Notes
 from d2ope.logs.rows import Rows
 from d2ope.logs.spec import DEFAULT_COLUMNS, LogSpec
@@ -76,7 +76,7 @@ def unread_end_flags(frame: pl.DataFrame, taken: list[str | None]) -> list[str]:
 def _holds_flags(column: pl.Series) -> bool:
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
         return False
-    flags = cells.truth(column.unique().cast(pl.String))
+    flags = cells.truth(values.as_text(column.unique()))
     return flags.any()
 
 

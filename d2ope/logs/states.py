@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -127,7 +128,19 @@ def store_states(layout: Layout, encoders: Sequence[Encoder], notes: Notes) -> S
             f"Missing state values are treated as missing, and their rows are kept: "
             f"{', '.join(counts[:8])}{', and more' if len(counts) > 8 else ''}.",
         )
+    for one in columns:
+        _note_near_twins(one, notes)
     return States(stored, columns)
+
+
+def _note_near_twins(column: StateColumn, notes: Notes) -> None:
+    spellings = Counter(map(names.plain, column.levels))
+    if twins := [level for level in column.levels if spellings[names.plain(level)] > 1]:
+        notes.note(
+            "similar_categories",
+            f"In {column.name!r}, {listed(twins)} differ only in letter case or spacing, and are "
+            "kept apart. Spell them alike if they mean the same.",
+        )
 
 
 def with_column(states: States, column: StateColumn, values: Floats) -> States:

@@ -13,8 +13,14 @@ def is_text(column: pl.Series) -> bool:
     return isinstance(column.dtype, pl.String | pl.Categorical | pl.Enum)
 
 
+def as_text(column: pl.Series) -> pl.Series:
+    return column.dt.to_string() if column.dtype == pl.Duration else column.cast(pl.String)
+
+
 def scalars(column: pl.Series) -> pl.Series:
     """`column` with one plain value in each row: text is typed, and [x] is x."""
+    if isinstance(column.dtype, pl.BaseExtension):
+        column = column.ext.storage()
     if isinstance(column.dtype, pl.Array):
         column = column.arr.to_list()
     if isinstance(column.dtype, pl.List) and column.list.len().max() == 1:
@@ -56,7 +62,7 @@ def as_floats(rows: Rows, column: pl.Series) -> pl.Series:
 
 def as_flags(rows: Rows, column: pl.Series) -> pl.Series:
     column = scalars(column)
-    text = cells.without(column.cast(pl.String), cells.MISSING)
+    text = cells.without(as_text(column), cells.MISSING)
     flags = column if column.dtype == pl.Boolean else cells.truth(text)
     rows.refuse(
         column, flags.is_null() & text.is_not_null(), "It must be true or false, or 1 or 0."

@@ -63,7 +63,7 @@ def _like(own: pl.Series, other: pl.Series) -> pl.Series:
     if other.dtype == own.dtype:
         return other
     if values.is_text(own):
-        text = other.cast(pl.String)
+        text = values.as_text(values.scalars(other) if other.dtype.is_nested() else other)
         text = text.str.strip_suffix(".0") if other.dtype.is_float() else text
         cast = text.cast(own.dtype, strict=False)
         return cast if cast.null_count() == text.null_count() else text

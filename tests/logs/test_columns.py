@@ -153,6 +153,14 @@ def test_missing_state_values_are_kept_and_counted():
     assert "1 in 'plan', 2 in 'x1'" in finding(problem, "missing_state_values").message
 
 
+def test_categories_spelt_two_ways():
+    assert (
+        "'Basic', 'basic'"
+        in finding(load(changed("plan", 3, "Basic")), "similar_categories").message
+    )
+    assert_same(load(changed("plan", 3, "cafe\u0301")), load(changed("plan", 3, "caf\u00e9")))
+
+
 def test_states_are_standardised_and_constants_stay():
     log = mixed_log().assign(x3=7, x4=np.nan)
     states = load(log, gamma=0).log.states
@@ -239,6 +247,17 @@ def test_a_leak_by_name_is_refused(column):
 def test_too_few_rows(log, message):
     with pytest.raises(InputError, match=message):
         load(log)
+
+
+@pytest.mark.parametrize("column", ["episode_id", "step", "action", "reward", "terminated", "x1"])
+@pytest.mark.parametrize("cell", [b"a", [], ["a", "b"], [{"a": 1}], 1j, pd.Timedelta("1h"), None])
+def test_a_column_of_a_strange_type_is_read_or_refused_by_name(column, cell):
+    log = mixed_log().assign(**{column: [cell] * 82})
+    try:
+        outcome = len(load(log).log) >= 20
+    except InputError as error:
+        outcome = column in str(error)
+    assert outcome
 
 
 def test_frames_of_any_make():

@@ -77,6 +77,7 @@ ENCODINGS = {
     "UTF-16 unmarked": lambda text: text.encode("utf-16-le"),
     "cp1252": lambda text: text.encode("cp1252"),
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
     "no last newline": lambda text: text.rstrip("\n").encode(),
     "empty lines": lambda text: with_blank_lines(text, ""),
     "gzip": lambda text: gzip.compress(text.encode()),
@@ -91,7 +92,6 @@ LAYOUTS = {
     "comments": lambda text, mark: f"# made by a script\n{text}# the end\n".encode(),
     "empty rows": lambda text, mark: with_blank_lines(text, mark * 12),
     "trailing delimiter": lambda text, mark: text.replace("\n", f"{mark}\n").encode(),
-    "CR": lambda text, mark: text.replace("\n", "\r").encode(),
     "header twice": lambda text, mark: (text + text.splitlines()[0]).encode(),
 }
 
@@ -190,6 +190,20 @@ def test_what_is_ambiguous_or_broken_names_its_cause(tmp_path, fault):
     (tmp_path / "log.csv").write_text(text, "utf-8")
     with pytest.raises(InputError, match=message):
         load(tmp_path / "log.csv", state="x1")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        LOG.to_csv().replace("café", "чай и кофе").encode("cp1251"),
+        LOG.to_csv().encode().replace(b"basic", b"basi\xe7", 1),
+    ],
+    ids=["another code page", "two encodings"],
+)
+def test_an_encoding_is_not_guessed_against_the_evidence(tmp_path, content):
+    (tmp_path / "log.csv").write_bytes(content)
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        load(tmp_path / "log.csv")
 
 
 @pytest.mark.parametrize(

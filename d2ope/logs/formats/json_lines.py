@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from d2ope.logs.formats import grid, text
 def read(path: Path) -> pl.DataFrame:
     try:
         with text.open_text(path, text.encoding_of(path)) as file:
-            content = file.read().strip()
+            content = file.read().replace("\r\n", "\n").replace("\r", "\n").rstrip()
     except UnicodeError:
         raise text.undecodable(path) from None
     if not content:
@@ -35,7 +36,7 @@ def _parse(content: str) -> pl.DataFrame:
 
 
 def _records(path: Path, content: str) -> list[dict[str, Any]]:
-    is_array = content.startswith("[") and content[1:].lstrip().startswith("{")
+    is_array = re.match(r"\s*\[\s*\{", content) is not None
     records: list[dict[str, Any]] = []
     for number, piece in enumerate([content] if is_array else content.split("\n")):
         try:
@@ -45,7 +46,7 @@ def _records(path: Path, content: str) -> list[dict[str, Any]]:
                 f"Line {number + error.lineno} of {path} is not JSON: {error.msg}. "
                 "Each line should hold one object."
             ) from None
-        found = parsed if is_array or parsed == [] else [parsed]
+        found: Any = parsed if is_array or parsed == [] else [parsed]
         if not all(isinstance(record, dict) for record in found):
             raise InputError(f"Line {number + 1} of {path} should hold one JSON object for a row.")
         records += found

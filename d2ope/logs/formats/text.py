@@ -7,6 +7,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -83,9 +84,19 @@ def encoding_of(path: Path) -> str:
         for chunk in _chunks(path):
             decoder.decode(chunk)
         decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not _looks_western(error.object):
+            raise undecodable(path) from None
         return "cp1252"
     return "utf-8"
+
+
+def _looks_western(content: bytes) -> bool:
+    """False for other scripts, whose words are all high bytes, and for UTF-8 with a stray byte."""
+    as_utf8 = content.decode(errors="ignore")
+    valid = len(as_utf8) - len(as_utf8.encode("ascii", errors="ignore"))
+    invalid = len(content) - len(as_utf8.encode())
+    return valid < invalid and not re.search(rb"[\x80-\xff]{4}", content)
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -106,5 +117,5 @@ def open_text(path: Path, encoding: str) -> IO[str]:
 
 def undecodable(path: Path) -> InputError:
     return InputError(
-        f"{path} is not text in a known encoding (UTF-8, UTF-16 or Windows-1252). Save it as UTF-8."
+        f"{path} is not text in one encoding of UTF-8, UTF-16 and Windows-1252. Save it as UTF-8."
     )

@@ -83,8 +83,8 @@ def read_hdf5(path: Path) -> pl.DataFrame:
                     f"{path} is neither a Minari dataset (groups episode_0, …) nor a d3rlpy dump "
                     "(observations_0, …), or has 0 episodes. Save it as a table instead."
                 )
-        except (KeyError, AttributeError, TypeError, IndexError) as error:
-            raise InputError(f"{path} lacks part of an episode: {error}") from None
+        except (KeyError, AttributeError, TypeError, IndexError, RuntimeError) as error:
+            raise InputError(f"{path} is damaged, or lacks part of an episode: {error}") from None
     return _table(path, dict(zip(episodes, tables, strict=True)))
 
 
