@@ -4,6 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from d2ope import forks  # noqa: F401 (it has to be watching before any fork)
 from d2ope.errors import InputError
 
 if TYPE_CHECKING:

@@ -81,7 +81,7 @@ def read_actions(
     log: Rows, name: str, declared: Sequence[Label] | None, notes: Notes
 ) -> tuple[tuple[Label, ...], Ints]:
     """The actions in sorted order, and each row's index into them, or -1 where it is missing."""
-    column = values.scalars(log.column(name))
+    column = values.as_labels(log.column(name))
     if column.dtype == pl.String:
         meant = {str(action).lower() for action in declared or ()}
         column = cells.without(column, [word for word in cells.MISSING if word not in meant])

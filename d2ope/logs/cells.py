@@ -11,7 +11,7 @@ Mark = Literal[".", ","]
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n"]
 # These are fair labels, so they mean "missing" only among numbers, booleans or times.
-_MISSING_AMONG_VALUES = [*MISSING, "none", "-", "–", "—", ".", "?"]
+_MISSING_AMONG_VALUES = [*MISSING, "None", "-", "–", "—", ".", "?"]
 TRUE_WORDS = ["true", "yes", "y", "t", "1", "1.0"]
 FALSE_WORDS = ["false", "no", "n", "f", "0", "0.0"]
 
@@ -58,9 +58,14 @@ def _is_plainly_words(first_cells: pl.Series) -> bool:
 
 
 def without(text: pl.Series, words: list[str]) -> pl.Series:
-    """`text` with null in place of those lower-case words."""
-    is_word = pl.first().str.to_lowercase().is_in(words)
+    """`text` with null in place of those words. One in lower case matches in any case."""
+    is_word = pl.first().str.to_lowercase().is_in(words) | pl.first().is_in(words)
     return text.to_frame().select(pl.when(~is_word).then(pl.first())).to_series()
+
+
+def has_units(text: pl.Series) -> bool:
+    """Whether any cell is written as 10% or $5 is."""
+    return text.str.contains(f"%|{_CURRENCY}").any()
 
 
 def shown_mark(text: pl.Series) -> Mark | None:

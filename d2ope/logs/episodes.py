@@ -240,12 +240,27 @@ def _doubt_file_order(log: Rows, roles: Roles, row: Ints, continues: Mask, notes
         )
 
 
+def warn_of_late_starts(log: Rows, step: str, episodes: Episodes, notes: Notes) -> None:
+    """Where most episodes count from 0 or 1, one that begins later has lost its start."""
+    first_steps = _clock(log, step)[episodes.row[episodes.is_first]]
+    origin = first_steps.min()
+    late = int((first_steps > origin).sum())
+    if origin in (0, 1) and 0 < late <= len(first_steps) / 2:
+        notes.warn(
+            "late_starts",
+            f"{late:,} of {len(first_steps):,} episodes begin after step {origin:g}, and their "
+            "first rows still count as start states. If they were already under way, give the "
+            "true starts as a `reference`.",
+            "caution" if late > len(first_steps) / 10 else "ok",
+        )
+
+
 def _refuse_repeats(log: Rows, roles: Roles, repeated: Ints) -> None:
     if len(repeated):
         raise InputError(
             f"The same episode and step are repeated in {log.place(repeated.min())}. Repeats in "
             f"all: {len(repeated):,}. Remove duplicate rows, or give `step` a column finer than "
-            f"{roles.step!r}."
+            f"{roles.step!r}. If each user's episodes count from 1, join both into one id."
         )
 
 

@@ -8,9 +8,11 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from d2ope import forks
 from d2ope.data import Problem
 from d2ope.errors import InputError
 from d2ope.logs import frames, limits
+from d2ope.logs.forked import load_elsewhere
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, find_roles
 from d2ope.logs.rows import Rows
@@ -45,6 +47,10 @@ def load_problem(
     `log` and `reference` are each a frame, a path or a `Source`. Relative paths and modules in
     policy specs start from `base`, or else from the working folder.
     """
+    if forks.inherited_polars():
+        return load_elsewhere(
+            policies, log=log, spec=spec, gamma=gamma, reference=reference, seed=seed, base=base
+        )
     return understand(log, spec, policies, gamma, reference, seed, base).problem
 
 

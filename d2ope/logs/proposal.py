@@ -86,7 +86,7 @@ def _policies(frame: pl.DataFrame, roles: dict[str, str]) -> tuple[dict[str, str
     """Families of columns named for the actions whose rows sum to 1, and columns of actions."""
     if "action" not in roles or not _could_be("action", frame[roles["action"]]):
         return {}, []
-    logged = values.as_text(values.scalars(frame[roles["action"]]).drop_nulls().unique())
+    logged = values.as_text(values.as_labels(frame[roles["action"]]).drop_nulls().unique())
     labels = actions.in_order(map(actions.label, logged))
     spare = [
         c

@@ -19,6 +19,7 @@ from d2ope.logs.episodes import (
     loose_transitions,
     sequences,
     single_decisions,
+    warn_of_late_starts,
 )
 from d2ope.logs.notes import Notes
 from d2ope.logs.propensities import read_propensities
@@ -115,6 +116,8 @@ def _find_episodes(
         episodes = loose_transitions(log, roles, decisions.action >= 0, notes)
     else:
         episodes = sequences(log, roles, decisions.action >= 0, notes)
+        if gamma > 0 and roles.step is not None and not has_reference:
+            warn_of_late_starts(log, roles.step, episodes, notes)
     unit = None if roles.unit is None else _units(log, roles.unit, episodes)
     if gamma > 0:
         ended = episodes.terminated.sum()

@@ -49,7 +49,7 @@ def interpret(returned: Any, question: Question) -> Answer:
 def from_labels(column: pl.Series, question: Question) -> Answer:
     if len(column) != len(question):
         raise _wrong_shape(f"{len(column):,} labels", question)
-    column = values.scalars(column.alias(column.name or "labels"))
+    column = values.as_labels(column.alias(column.name or "labels"))
     if column.dtype == pl.String:
         meant = {str(action).lower() for action in question.actions}
         column = cells.without(column, [word for word in cells.MISSING if word not in meant])

@@ -100,7 +100,7 @@ def _constant(label: str, question: Question) -> Answer:
 
 
 def _column(name: str, question: Question) -> Answer:
-    pieces = [values.scalars(part.column(name, "its action")) for part in question.layout.parts]
+    pieces = [values.as_labels(part.column(name, "its action")) for part in question.layout.parts]
     if len({piece.dtype for piece in pieces}) > 1:
         pieces = [values.as_text(piece) for piece in pieces]
     return from_labels(pl.concat(pieces), question)

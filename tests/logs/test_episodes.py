@@ -203,6 +203,12 @@ def test_irregular_times_get_a_note():
     assert (note.severity, "per decision" in note.message) == ("ok", True)
 
 
+def test_episodes_that_lost_their_start_are_doubted():
+    log = steady_log(20, cut=9).query("episode_id > 4 or step > 3")
+    assert "5 of 20" in finding(load(log), "late_starts").message
+    assert not codes(load(log, reference=log[log.step == 0]))
+
+
 def test_a_repeated_step_is_named():
     log = mixed_log()
     with pytest.raises(InputError, match=r"repeated in row 83 .*episode_id 2, step 6\)"):

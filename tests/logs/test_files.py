@@ -127,6 +127,15 @@ def test_layouts_of_delimited_files(tmp_path, layout, mark, decimal):
     assert_clean(tmp_path / "log.txt")
 
 
+@pytest.mark.parametrize("labels", [["10%", "20%", "5%"], ["$10", "$5", "free"], [5, 10, "none"]])
+def test_labels_that_look_like_amounts_keep_their_spelling(tmp_path, labels):
+    log = LOG.assign(action=[labels[action] for action in LOG.action])
+    log = log.rename(columns={f"pi_{place}": f"pi_{one}" for place, one in enumerate(labels)})
+    log.to_csv(tmp_path / "log.csv")
+    assert_clean(tmp_path / "log.csv")
+    assert load(tmp_path / "log.csv").log.actions == load(log).log.actions == tuple(labels)
+
+
 def test_points_group_thousands_in_a_file_of_decimal_commas(tmp_path):
     log = LOG.assign(x2=LOG.x2.round().astype(int))
     grouped = log.assign(x2=log.x2.map("{:,}".format).str.replace(",", "."))

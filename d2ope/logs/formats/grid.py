@@ -11,6 +11,7 @@ from d2ope.errors import InputError
 from d2ope.logs import cells, frames, limits, names
 
 HEAD_ROWS = 200
+_FEW = 30
 
 
 def filled(row: Sequence[str]) -> int:
@@ -57,8 +58,15 @@ def typed_frame(frame: pl.DataFrame) -> pl.DataFrame:
     mark = marks.pop() if len(marks) == 1 else None
     return pl.DataFrame(
         [
-            cells.typed(column, mark) if column.dtype == pl.String else column
+            _typed(column, mark) if column.dtype == pl.String else column
             for column in frame.get_columns()
             if column.count() or not names.is_unnamed(column.name)
         ]
     )
+
+
+def _typed(text: pl.Series, mark: cells.Mark | None) -> pl.Series:
+    """A few values such as 5% and 10% may be labels, so they stay text until a role needs more."""
+    typed = cells.typed(text, mark)
+    may_be_labels = cells.has_units(text.head(HEAD_ROWS)) and text.n_unique() <= _FEW
+    return text if may_be_labels and cells.typed(text).equals(typed) else typed
