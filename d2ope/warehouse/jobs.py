@@ -74,12 +74,16 @@ class Attempt:
         try:
             yield
         except BaseException as error:
-            failed = self.ended(status="failed", error=_describe(error))
-            try:
-                save(self.job.warehouse, failed, min(self.job.lock_timeout, FAILURE_TIMEOUT))
-            except (InputError, OSError):
-                error.add_note("(The warehouse could not take the record of this failed run.)")
+            if self.run.status != "failed":  # Blocks may nest.
+                self._record(error)
             raise
+
+    def _record(self, error: BaseException) -> None:
+        self.run = self.ended(status="failed", error=_describe(error))
+        try:
+            save(self.job.warehouse, self.run, min(self.job.lock_timeout, FAILURE_TIMEOUT))
+        except (InputError, OSError):
+            error.add_note("(The warehouse could not take the record of this failed run.)")
 
 
 def _describe(error: BaseException) -> str:
@@ -91,8 +95,8 @@ def _describe(error: BaseException) -> str:
 
 def _load(job: Job) -> Inputs:
     started = time.perf_counter()
-    log = _read(job.log.source, job)
-    reference = _read(job.reference, job) if job.reference else None
+    log = read_source(job.log.source, job)
+    reference = read_source(job.reference, job) if job.reference else None
     problem = load_problem(
         log,
         job.log.spec,
@@ -106,7 +110,8 @@ def _load(job: Job) -> Inputs:
     return Inputs(problem, digest, time.perf_counter() - started)
 
 
-def _read(source: Source, job: Job) -> pl.DataFrame:
+def read_source(source: Source, job: Job) -> pl.DataFrame:
+    """The rows of one of the job's sources, waiting while its database is locked."""
     return when_unlocked(
         lambda: read(source, job.warehouse), source.path or job.warehouse, job.lock_timeout
     )

@@ -1,0 +1,31 @@
+"""Starting the flow from this process, with no server to set up first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from d2ope.flows import server
+from d2ope.job import Job
+from d2ope.warehouse.jobs import Attempt
+from d2ope.warehouse.runs import Run
+
+
+def launch(
+    job: Job,
+    on_progress: Callable[[int, int], None] | None = None,
+    on_status: Callable[[str], None] = lambda _: None,
+) -> Run:
+    """Run `job` through the flow, and give the stored run."""
+    attempt = Attempt(job)
+    with ExitStack() as stack, attempt.recording_failure():
+        if server.is_configured():
+            server.require_reachable()
+        else:
+            # This server is slow to start and nobody watches it, so bad input need not wait.
+            attempt.inputs()
+            on_status("Starting a temporary Prefect server")
+            stack.enter_context(server.temporary_server())
+        from d2ope.flows.evaluate import continue_in_flow
+
+        return continue_in_flow(attempt, on_progress)

@@ -1,0 +1,141 @@
+import json
+import time
+from dataclasses import replace
+from uuid import UUID
+
+import made_up
+import pytest
+from made_up import JOB, query, small_log, write_job
+from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter
+
+import d2ope
+from d2ope.errors import InputError
+from d2ope.flows import evaluate
+from d2ope.flows.evaluate import evaluate_job
+from d2ope.warehouse.connection import WarehouseError, create_table
+from d2ope.warehouse.runs import save
+
+pytestmark = pytest.mark.usefixtures("prefect_client")
+
+ODD_NAME = "<b>{x}</b> 5% | **o'k**"
+
+
+@pytest.fixture
+def no_fit(monkeypatch):
+    """Puts a function of the problem in the place of the pipeline."""
+    return lambda stand_in: monkeypatch.setattr(evaluate, "estimate", lambda p, *_: stand_in(p))
+
+
+def task_names(client, run, last):
+    """Tasks reach the server as events, a moment after they end."""
+    of_run = FlowRunFilter(id={"any_": [run.prefect_run_id]})
+    for _ in range(300):
+        names = {task.name for task in client.read_task_runs(flow_run_filter=of_run)}
+        if last in names:
+            break
+        time.sleep(0.2)
+    return names
+
+
+def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_client):
+    text = JOB.replace("candidate", f'"{ODD_NAME}"') + "[estimator]\nseed = 3\n[runner]\n"
+    job_file, warehouse = write_job(tmp_path), tmp_path / "warehouse.duckdb"
+    expected = d2ope.evaluate(small_log(), "columns:pi_*", state=["x"], gamma=0.5, seed=3)
+
+    for workers in (1, 2):
+        job_file.write_text(f"{text}workers = {workers}\n")
+        run = evaluate_job(str(job_file))
+        assert run.results == (replace(expected, policy=ODD_NAME),)
+
+    stored = query(warehouse, "SELECT estimate, lower, upper, run_id FROM ope.estimate_history")
+    assert stored == [(expected.estimate, expected.lower, expected.upper, run.run_id)]
+    assert query(warehouse, "SELECT status, seed, transitions FROM ope.runs") == 2 * [
+        ("succeeded", 3, 30 * 7)
+    ]
+    assert query(warehouse, "FROM decisions") == list(small_log().itertuples(index=False))
+
+    assert prefect_client.read_flow_run(UUID(run.prefect_run_id)).name.startswith("pricing 20")
+    assert task_names(prefect_client, run, last="publish results") >= {
+        "load and check",
+        f"fit Q: {ODD_NAME}, fold 1",
+        f"fit Q: {ODD_NAME}, fold 2",
+        "store results",
+    }
+    of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})
+    (artifact,) = prefect_client.read_artifacts(artifact_filter=of_run)
+    (row,) = json.loads(artifact.data)
+    assert (artifact.key, row["policy"], row["lower"]) == (
+        "d2ope-pricing",
+        ODD_NAME,
+        expected.lower,
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "rows"),
+    [
+        ('query = "SELECT * FROM decisions WHERE episode_id < 10"', 70),
+        ('path = "logs/*.parquet"', 14 + 21),
+        ('path = "other.duckdb"\ntable = "older"', 28),
+    ],
+)
+def test_sources_of_the_log_and_the_reference(tmp_path, no_fit, source, rows):
+    reference = '[reference]\nquery = "SELECT x, pi_0, pi_1 FROM decisions LIMIT 9"'
+    job_file = write_job(tmp_path, JOB.replace('table = "decisions"', source) + reference)
+    (tmp_path / "logs").mkdir()
+    small_log(2).to_parquet(tmp_path / "logs" / "a.parquet")
+    small_log(5).query("episode_id >= 2").to_parquet(tmp_path / "logs" / "b.parquet")
+    create_table(tmp_path / "other.duckdb", "older", small_log(4))
+    no_fit(lambda problem: (made_up.result(estimate=len(problem.log.start)),))
+
+    evaluate_job(str(job_file))
+
+    sql = "SELECT transitions, estimate FROM ope.latest_estimates"
+    assert query(tmp_path / "warehouse.duckdb", sql) == [(rows, 9)]
+
+
+def test_the_warehouse_is_free_during_the_fit(tmp_path, no_fit):
+    def write_from_another_process(_):
+        with made_up.held_open(tmp_path / "warehouse.duckdb", read_only=False):
+            return (made_up.result(),)
+
+    no_fit(write_from_another_process)
+    assert evaluate_job(str(write_job(tmp_path))).status == "succeeded"
+
+
+@pytest.mark.parametrize(
+    ("error", "recorded"),
+    [
+        (ZeroDivisionError("no luck"), "ZeroDivisionError: no luck"),
+        (InputError("Too few."), "Too few."),
+        (KeyboardInterrupt(), "Interrupted (KeyboardInterrupt)."),
+    ],
+)
+def test_a_failed_run_leaves_its_record_and_nothing_else(tmp_path, no_fit, error, recorded):
+    job_file, warehouse = write_job(tmp_path), tmp_path / "warehouse.duckdb"
+    save(warehouse, made_up.run(made_up.result()), timeout=0)
+    views = "SELECT * FROM ope.latest_estimates, ope.estimates, ope.diagnostics"
+    before = query(warehouse, views)
+
+    def fail(_):
+        raise error
+
+    no_fit(fail)
+    with pytest.raises(type(error)):
+        evaluate_job(str(job_file))
+
+    failed = "SELECT error, transitions FROM ope.runs WHERE status = 'failed'"
+    assert query(warehouse, f"{failed} AND prefect_run_id IS NOT NULL") == [(recorded, 210)]
+    assert query(warehouse, views) == before
+
+
+def test_a_reader_that_stays_fails_the_write_and_not_the_fit(tmp_path, no_fit):
+    job_file = write_job(tmp_path, "lock_timeout = 0\n" + JOB)
+    fitted = []
+    no_fit(lambda problem: fitted.append(problem) or (made_up.result(),))
+    with (
+        made_up.held_open(tmp_path / "warehouse.duckdb", read_only=True),
+        pytest.raises(WarehouseError, match="lock_timeout"),
+    ):
+        evaluate_job(str(job_file))
+    assert len(fitted) == 1
