@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,6 +91,38 @@ class Transitions:
     def __len__(self) -> int:
         return len(self.state)
 
+    @property
+    def continues(self) -> NDArray[np.bool_]:
+        """Whether the row below each row is the next decision of the same episode."""
+        follows = (np.diff(self.episode) == 0) & (np.diff(self.step) == 1)
+        return np.append(follows, False)[: len(self)] & (self.discount > 0)
+
+    def td_error(self, q: Floats, value: Floats) -> Floats:
+        """δ = r + γ V(s') - Q(s, a), from Q at each row and V at each state."""
+        return self.reward + self.discount * value[self.next_state] - q
+
+    def subset(self, rows: Ints, starts: Ints) -> Self:
+        """Those rows and starts, with only the states that they use."""
+        indices = [self.state[rows], self.next_state[rows], self.start[starts]]
+        used, renumbered = np.unique(np.concatenate(indices), return_inverse=True)
+        state, next_state, start = np.split(renumbered, [len(rows), 2 * len(rows)])
+        return replace(
+            self._with_states(used),
+            state=state,
+            next_state=next_state,
+            action=self.action[rows],
+            reward=self.reward[rows],
+            discount=self.discount[rows],
+            propensity=None if self.propensity is None else self.propensity[rows],
+            episode=self.episode[rows],
+            step=self.step[rows],
+            start=start,
+            start_episode=None if self.start_episode is None else self.start_episode[starts],
+        )
+
+    def _with_states(self, used: Ints) -> Self:
+        return replace(self, states=self.states[used])
+
 
 @dataclass(frozen=True)
 class Sample(Transitions):
@@ -110,26 +142,8 @@ class Sample(Transitions):
         """π(a | s) for the logged action of each row."""
         return self.policy[self.state, self.action]
 
-    def subset(self, rows: Ints, starts: Ints) -> Sample:
-        """Those rows and starts, with only the states that they use."""
-        indices = [self.state[rows], self.next_state[rows], self.start[starts]]
-        used, renumbered = np.unique(np.concatenate(indices), return_inverse=True)
-        state, next_state, start = np.split(renumbered, [len(rows), 2 * len(rows)])
-        return replace(
-            self,
-            states=self.states[used],
-            policy=self.policy[used],
-            state=state,
-            next_state=next_state,
-            action=self.action[rows],
-            reward=self.reward[rows],
-            discount=self.discount[rows],
-            propensity=None if self.propensity is None else self.propensity[rows],
-            episode=self.episode[rows],
-            step=self.step[rows],
-            start=start,
-            start_episode=None if self.start_episode is None else self.start_episode[starts],
-        )
+    def _with_states(self, used: Ints) -> Self:
+        return replace(self, states=self.states[used], policy=self.policy[used])
 
 
 @dataclass(frozen=True)

@@ -22,3 +22,6 @@ class Settings(BaseModel):
     folds: Literal["auto"] | Annotated[int, Field(ge=2, le=20)] = Field(
         "auto", description='The folds of cross-fitting: "auto", or 2 to 20.'
     )
+    repeats: Literal["auto"] | Annotated[int, Field(ge=1, le=20)] = Field(
+        "auto", description='Splits into folds, whose results are averaged: "auto", or 1 to 20.'
+    )

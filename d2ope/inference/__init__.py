@@ -1,0 +1,1 @@
+"""From fitted nuisances to an interval and a verdict."""

@@ -1,0 +1,73 @@
+"""The map step: stream one part of a fold's held-out rows through its models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from d2ope.data import Floats, Ints, Sample, States
+from d2ope.inference.folds import Fold, Split
+from d2ope.inference.overlap import Overlap, count_overlap
+from d2ope.inference.sums import Models, Sums, sum_terms, terms
+from d2ope.inference.tally import Tally, tally_terms
+
+ROWS_PER_PART = 250_000
+CELLS_PER_CHUNK = 2_000_000
+MAX_CHUNK = 32_768
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """All that is kept of held-out rows. `q_shift` and `q_unsettled` are those of the models."""
+
+    sums: Sums
+    tally: Tally
+    overlap: Overlap
+    q_shift: float
+    q_unsettled: float
+
+    def __add__(self, other: HeldOut) -> HeldOut:
+        added = self.sums + other.sums, self.tally + other.tally, self.overlap + other.overlap
+        return HeldOut(*added, self.q_shift, self.q_unsettled)
+
+
+def part_count(split: Split) -> int:
+    """Parts for each fold. It depends on the log alone, so that any runner adds up the same."""
+    return -(-len(split.row_group) * split.repeats // len(split.folds) // ROWS_PER_PART)
+
+
+def sum_part(
+    sample: Sample,
+    split: Split,
+    fold: Fold,
+    part: tuple[int, int],
+    models: Models,
+    logging_probabilities: Callable[[States], Floats],
+) -> HeldOut:
+    """`part` is (index, count)."""
+    rows, starts = (np.array_split(all_, part[1])[part[0]] for all_ in split.held_out(sample, fold))
+    position = np.zeros(split.groups, dtype=np.int64)
+    position[fold.groups] = np.arange(len(fold.groups))
+    usual_reward = float(np.median(sample.reward[:: -(-len(sample) // 10_000)]))
+
+    def summed(rows: Ints, starts: Ints) -> HeldOut:
+        chunk, groups = sample.subset(rows, starts), len(fold.groups)
+        found, row_group = terms(chunk, models), position[split.row_group[rows]]
+        fixed = split.start_group is None
+        start_group = np.zeros_like(starts) if fixed else position[split.start_group[starts]]
+        return HeldOut(
+            sum_terms(found, row_group, start_group, groups),
+            tally_terms(found, chunk, row_group, groups, usual_reward),
+            count_overlap(chunk, logging_probabilities(chunk.states[chunk.state])),
+            models.q_shift,
+            models.q_unsettled,
+        )
+
+    size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))
+    count = max(1, -(-max(len(rows), len(starts)) // size))
+    return reduce(
+        HeldOut.__add__, map(summed, np.array_split(rows, count), np.array_split(starts, count))
+    )

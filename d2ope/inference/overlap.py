@@ -1,0 +1,55 @@
+"""How often the target takes an action that the log does not take in like states.
+
+States are alike, for an action, where a model of the logging policy gives it a like probability.
+Among such states the count of the action is compared with what the target would take. The model
+only sorts the states, so the comparison does not lean on its probabilities being right.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from d2ope.data import Floats, Label, Sample
+
+BINS = 48
+# The log cannot speak for an action that the target takes this many times as often...
+MAX_RATIO = 25.0
+# ...unless it still has this many examples.
+ENOUGH_EXAMPLES = 30
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """For each action (rows) and band of its logging probability (columns, rarest first).
+
+    Attributes:
+        wanted: How often the target would take it.
+        taken: How often the log did.
+    """
+
+    wanted: Floats
+    taken: Floats
+
+    def __add__(self, other: Overlap) -> Overlap:
+        return Overlap(self.wanted + other.wanted, self.taken + other.taken)
+
+    def unsupported(self, actions: tuple[Label, ...], repeats: int = 1) -> dict[Label, float]:
+        """The share of the target's decisions that lack support, for each action that has any."""
+        wanted, taken = self.wanted.cumsum(axis=1) / repeats, self.taken.cumsum(axis=1) / repeats
+        scarce = (wanted > MAX_RATIO * (taken + 0.5)) & (taken < ENOUGH_EXAMPLES)
+        lacking = scarce | (taken[:, -1:] == 0)
+        shares = (wanted * lacking).max(axis=1) / wanted[:, -1].sum()
+        return {actions[a]: float(shares[a]) for a in np.argsort(-shares) if shares[a] > 0}
+
+
+def count_overlap(sample: Sample, logging: Floats) -> Overlap:
+    """`logging` is b(a | s) at each row, from a model that was not fitted on these rows."""
+    count = len(sample.actions)
+    logging = np.pad(logging, ((0, 0), (0, count - logging.shape[1])))
+    band = (BINS - 1 + 3 * np.log2(np.maximum(logging, 1e-30))).clip(0, BINS - 1).astype(int)
+    cell = band + BINS * np.arange(count)
+    wanted = np.bincount(cell.ravel(), sample.policy[sample.state].ravel(), count * BINS)
+    taken = np.bincount(cell[np.arange(len(sample)), sample.action], minlength=count * BINS)
+    return Overlap(wanted.reshape(count, BINS), taken.reshape(count, BINS).astype(float))

@@ -1,0 +1,60 @@
+"""Row-level sums behind the diagnostics. Like `Sums`, they add up over parts of the log."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from d2ope.data import Floats, Sample
+from d2ope.inference.sums import Terms
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Attributes:
+    mass: Σ w (1 - γ) for each group. Over all rows its mean should be 1.
+    events: Σ |w e| and Σ (w e)², where e is the reward less its median.
+    products: The Gram matrix of w δ and w g, for the paper's standard error.
+    heaviest: The largest |w|.
+    """
+
+    rows: float
+    w: float
+    w_squared: float
+    delta: float
+    delta_squared: float
+    w_reward: float
+    mass: Floats
+    events: Floats
+    products: Floats
+    heaviest: float
+
+    def __add__(self, other: Tally) -> Tally:
+        summed = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
+        return Tally(**{**summed, "heaviest": max(self.heaviest, other.heaviest)})
+
+
+def tally_terms(
+    terms: Terms, sample: Sample, row_group: np.ndarray, groups: int, usual_reward: float
+) -> Tally:
+    w, delta = terms.w, terms.delta
+    weighted = w[:, None] * np.column_stack([delta, terms.g])
+    events = np.abs(w * (sample.reward - usual_reward))
+    return Tally(
+        rows=len(w),
+        w=np.abs(w).sum(),
+        w_squared=w @ w,
+        delta=delta.sum(),
+        delta_squared=delta @ delta,
+        w_reward=w @ sample.reward,
+        mass=np.bincount(row_group, w * (1 - sample.discount), groups),
+        events=np.array([events.sum(), events @ events]),
+        products=weighted.T @ weighted,
+        heaviest=np.abs(w).max(initial=0),
+    )
+
+
+def effective_count(total: float, total_of_squares: float) -> float:
+    """(Σx)² / Σx²: how many equal terms would be as noisy."""
+    return float(total**2 / total_of_squares) if total_of_squares > 0 else 0.0

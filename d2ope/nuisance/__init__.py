@@ -1,0 +1,23 @@
+"""Q, ω and τ: the protocols, and in the modules beside them the default learners."""
+
+from d2ope.nuisance.protocols import (
+    Learners,
+    OmegaLearner,
+    OmegaModel,
+    QLearner,
+    QModel,
+    TauLearner,
+    TauModel,
+    Towers,
+)
+
+__all__ = [
+    "Learners",
+    "OmegaLearner",
+    "OmegaModel",
+    "QLearner",
+    "QModel",
+    "TauLearner",
+    "TauModel",
+    "Towers",
+]

@@ -1,0 +1,66 @@
+"""A model of the logging policy: the source of missing propensities, and of the overlap check."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, silu
+
+from d2ope.data import Floats, Ints, States, Transitions
+from d2ope.nuisance.encoding import Encoder
+from d2ope.nuisance.networks import Layer, Schedule, growth, in_chunks, tensor, train
+
+
+class BehaviourNetwork(nn.Module):
+    """Logits that start at each action's overall frequency."""
+
+    def __init__(self, inputs: int, counts: Ints, width: int, rng: np.random.Generator):
+        super().__init__()
+        self.hidden = Layer(inputs, width, rng, gain=0.5)
+        self.last = Layer(width, len(counts), rng, gain=0)
+        self.direct = Layer(inputs, len(counts), rng, gain=0)
+        self.prior = tensor(np.log(counts + 0.5))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        logits: Tensor = self.prior + self.direct(inputs) + self.last(silu(self.hidden(inputs)))
+        return logits
+
+
+@dataclass(frozen=True)
+class LoggingPolicy:
+    """`action_order` lists the log's actions from most to least taken.
+
+    Every network uses that order, so that no fit depends on what the actions are called.
+    """
+
+    encoder: Encoder
+    network: BehaviourNetwork
+    action_order: Ints
+
+    def __call__(self, states: States) -> Floats:
+        def logits(rows: slice) -> Tensor:
+            return self.network.forward(torch.from_numpy(self.encoder(states[rows])))
+
+        ranked = in_chunks(logits, len(states)).double().softmax(dim=1).numpy()
+        return ranked[:, np.argsort(self.action_order)]
+
+
+def fit_logging_policy(log: Transitions, seed: int) -> LoggingPolicy:
+    rng, states = np.random.default_rng(seed), log.states[log.state]
+    encoder, counts = Encoder.fit(states), np.bincount(log.action, minlength=len(log.actions))
+    first_row = np.full(len(counts), len(log))
+    np.minimum.at(first_row, log.action, np.arange(len(log)))
+    order = np.lexsort((first_row, -counts))
+    inputs = torch.from_numpy(encoder(states))
+    actions = torch.from_numpy(np.argsort(order)[log.action])
+    width = int(48 * growth(len(log)) ** 0.15)
+    network = BehaviourNetwork(inputs.shape[1], counts[order], width, rng)
+
+    def loss(rows: Tensor) -> Tensor:
+        return cross_entropy(network(inputs[rows]), actions[rows])
+
+    train(network, loss, len(log), Schedule.for_rows(len(log), steps=200, rate=0.012), rng)
+    return LoggingPolicy(encoder, network, order)

@@ -1,0 +1,181 @@
+"""Q: fitted-Q evaluation with LightGBM.
+
+Each round adds a few trees to Q, fitted to its Bellman backup, and then solves the constant offset
+exactly, since that is the slowest mode. Backups run along the episode for as long as the logged
+actions agree with the target (Retrace; Munos et al., 2016), so a few rounds reach far ahead.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import lightgbm as lgb
+import numpy as np
+import torch
+from torch import Tensor
+
+from d2ope.data import Floats, Ints, Sample
+from d2ope.nuisance.basis import Basis, Description
+from d2ope.nuisance.features import action_ratio, horizon, tamed
+from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
+from d2ope.sequences import sums_ahead
+
+ROUNDS = 24
+PATIENCE = 6
+TREES_PER_ROUND = 2
+TRACE_DECAY = 0.9
+ACTIONS_PER_BACKUP = 3
+
+
+@dataclass(frozen=True)
+class BoostedQ:
+    """Q = offset + scale * trees.
+
+    Attributes:
+        unsettled: How far, in the reward's units, the last round moved the estimate, if the rounds
+            ran out while the fit was still improving. Otherwise 0.
+    """
+
+    basis: Basis
+    offset: float
+    scale: float = 0.0
+    booster: lgb.Booster | None = None
+    trees: int = 0
+    unsettled: float = 0.0
+
+    def values(self, sample: Sample) -> Floats:
+        q = np.full(sample.policy.shape, self.offset)
+        if self.booster is None or not self.trees:
+            return q
+        for at in range(0, len(q), CHUNK):
+            states = sample.states[at : at + CHUNK]
+            seen = self.basis.dictionary.describe(states)
+            for action in range(q.shape[1]):
+                table = _table(self.basis, states.values, seen, np.full(len(states), action))
+                q[at : at + CHUNK, action] += self.scale * _predict(
+                    self.booster, table.numpy(), 0, self.trees
+                )
+        return q
+
+
+def fit_q(sample: Sample, basis: Basis, seed: int) -> BoostedQ:
+    rng = np.random.default_rng(seed)
+    ratio = tamed(action_ratio(sample, basis), basis)
+    # A little of every row keeps the offset defined where the target never matches the log.
+    offset_weights = (ratio + 1e-3) * horizon(sample, ratio + 1e-3) / len(sample)
+    offset = float(offset_weights @ sample.reward)
+    delta = sample.reward - offset * (1 - sample.discount)
+    scale = float(delta.std())
+    if scale <= 1e-12 * abs(offset):
+        return BoostedQ(basis, offset)
+
+    fitted, held_out = inner_split(len(sample))
+    taken = _pairs(sample, basis, sample.state, sample.action)
+    states, actions, shares = _target_actions(sample, basis, rng)
+    targeted = _pairs(sample, basis, states, actions)
+    booster = _new_booster(sample, taken[fitted], seed)
+    if booster is None:
+        return BoostedQ(basis, offset)
+    carry = TRACE_DECAY * sample.discount * sample.continues * np.minimum(1, np.roll(ratio, -1))
+    q, value = np.zeros(len(sample)), np.zeros(len(sample.states))
+    best, gain, best_gain, waited = BoostedQ(basis, offset), 0.0, 0.0, 0
+    rounds = int(ROUNDS * growth(len(sample)) ** 0.2)
+    for round_ in range(1, rounds + 1):
+        shortfall = sums_ahead(delta, carry)
+        before = booster.current_iteration()
+        if not _add_trees(booster, (q + shortfall)[fitted] / scale):
+            break
+        added = scale * _predict(booster, taken, before)
+        moved = np.bincount(
+            states, shares * scale * _predict(booster, targeted, before), len(value)
+        )
+        q, value = q + added, value + moved
+        delta = sample.td_error(q, value)
+        previous, offset = offset, float(offset_weights @ delta)
+        delta -= offset * (1 - sample.discount)
+        gain += float(np.var(shortfall[held_out]) - np.var((shortfall - added)[held_out]))
+        waited += 1
+        if gain > best_gain:
+            step = abs(offset - previous + moved[sample.start].mean()) * (round_ == rounds)
+            best = BoostedQ(basis, offset, scale, booster, booster.current_iteration(), step)
+            best_gain, waited = gain, 0
+        if waited >= PATIENCE:
+            break
+    booster.free_dataset()
+    return best
+
+
+def _table(basis: Basis, values: Floats, seen: Description, actions: Ints) -> Tensor:
+    """What the trees split on: the state, the basis's view of it, and the action."""
+    known = len(basis.action_order)
+    actions = np.minimum(actions, known)
+    effect = basis.effect(seen, np.eye(known + 1, dtype=np.float32)[actions])
+    rank = np.append(np.argsort(basis.action_order), known)[actions]
+    return torch.cat(
+        [tensor(values), seen.position, seen.shared + effect, tensor(rank[:, None])], 1
+    )
+
+
+def _pairs(sample: Sample, basis: Basis, states: Ints, actions: Ints) -> Floats:
+    def table(rows: slice) -> Tensor:
+        chosen = sample.states[states[rows]]
+        return _table(basis, chosen.values, basis.dictionary.describe(chosen), actions[rows])
+
+    return in_chunks(table, len(states)).numpy()
+
+
+def _target_actions(
+    sample: Sample, basis: Basis, rng: np.random.Generator
+) -> tuple[Ints, Ints, Floats]:
+    """(state, action, share) triples for the backups: exact for a few actions, else sampled.
+
+    Sampling only adds a little noise to the training labels. Held-out sums are always exact.
+    """
+    needed = np.union1d(sample.next_state[sample.discount > 0], sample.start[:1000])
+    order = np.append(basis.action_order, np.arange(len(basis.action_order), len(sample.actions)))
+    shares = sample.policy[needed][:, order]
+    many = np.count_nonzero(shares, axis=1) > ACTIONS_PER_BACKUP
+    marks = shares[many].cumsum(axis=1) * ACTIONS_PER_BACKUP + rng.random((many.sum(), 1))
+    shares[many] = np.diff(np.floor(marks), axis=1, prepend=0) / ACTIONS_PER_BACKUP
+    states, actions = np.nonzero(shares)
+    return needed[states], order[actions], shares[states, actions]
+
+
+def _new_booster(sample: Sample, table: Floats, seed: int) -> lgb.Booster | None:
+    """None where there is nothing to split on."""
+    capacity = growth(len(sample))
+    parameters = {
+        "objective": "none",
+        "learning_rate": 0.2,
+        "num_leaves": int(8 * capacity**0.35),
+        "min_data_in_leaf": int(10 * capacity**0.35),
+        "lambda_l2": 10,
+        "max_bin": 127,
+        "min_data_per_group": 20,
+        "seed": seed % 2**31,
+        "deterministic": True,
+        "force_col_wise": True,
+        "num_threads": 1,
+        "verbose": -1,
+    }
+    columns = sample.states.columns
+    categorical = [i for i, column in enumerate(columns) if column.levels] + [table.shape[1] - 1]
+    data = lgb.Dataset(
+        table, np.zeros(len(table)), categorical_feature=categorical, params=parameters
+    )
+    data.construct()
+    usable = any(data.feature_num_bin(i) > 1 for i in range(table.shape[1]))
+    return lgb.Booster(parameters, data) if usable else None
+
+
+def _add_trees(booster: lgb.Booster, labels: Floats) -> bool:
+    """Whether any tree could be grown."""
+    ones, before = np.ones(len(labels)), booster.current_iteration()
+    for _ in range(TREES_PER_ROUND):
+        if booster.update(fobj=lambda predicted, _: (predicted - labels, ones)):
+            break
+    return booster.current_iteration() > before
+
+
+def _predict(booster: lgb.Booster, table: Floats, first: int, count: int = -1) -> Floats:
+    return np.asarray(booster.predict(table, first, count, raw_score=True, num_threads=1))

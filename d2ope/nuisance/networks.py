@@ -1,0 +1,99 @@
+"""Seeded torch layers, and training that goes on only while a held-out loss improves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from d2ope.data import Floats, Ints
+
+CHUNK = 8192
+HELD_OUT_ROWS = 10_000
+
+
+def growth(rows: int) -> float:
+    """Every model's capacity is a power of this: a fixed bias would outlast a shrinking interval."""
+    return max(1.0, rows / 3000)
+
+
+def tensor(values: Floats | Ints) -> Tensor:
+    return torch.tensor(values, dtype=torch.float32)
+
+
+def in_chunks(compute: Callable[[slice], Tensor], count: int) -> Tensor:
+    """Stack `compute` over slices of the rows, so that its working arrays stay small."""
+    return torch.cat([compute(slice(at, at + CHUNK)) for at in range(0, max(count, 1), CHUNK)])
+
+
+class Layer(nn.Module):
+    """A linear layer that draws from its own generator: torch's global one is shared by threads."""
+
+    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator, gain: float = 1):
+        super().__init__()
+        self.weight = nn.Parameter(
+            tensor(rng.normal(0, gain / max(inputs, 1) ** 0.5, (inputs, outputs)))
+        )
+        self.bias = nn.Parameter(tensor(rng.normal(0, gain / 2, outputs)))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.addmm(self.bias, inputs, self.weight)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long and how fast to train. The held-out loss is read every `check` steps."""
+
+    batch: int
+    steps: int
+    rate: float
+    patience: int
+    check: int = 20
+
+    @classmethod
+    def for_rows(cls, rows: int, steps: int, rate: float) -> Schedule:
+        more = growth(rows)
+        return cls(int(256 * more**0.35), int(steps * more**0.35), rate, int(3 * more**0.35))
+
+
+def inner_split(rows: int) -> tuple[Ints, Ints]:
+    """Rows to train on, and a fifth to check on, in runs: neighbours share their futures."""
+    checked = np.arange(rows) // max(1, min(100, rows // 50)) % 5 == 4
+    held_out = np.flatnonzero(checked)
+    return np.flatnonzero(~checked), held_out[:: max(1, -(-len(held_out) // HELD_OUT_ROWS))]
+
+
+def train(
+    network: nn.Module,
+    loss: Callable[[Tensor], Tensor],
+    rows: int,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    held_out_loss: Callable[[Tensor], Tensor] | None = None,
+) -> None:
+    """Minimise `loss(row indices)` with Adam, and keep the weights that did best held out."""
+    fitted, held_out = (torch.from_numpy(part) for part in inner_split(rows))
+    parameters = list(network.parameters())
+    optimiser = torch.optim.Adam(parameters, schedule.rate, fused=True)
+    best, best_weights, waited = math.inf, [p.detach().clone() for p in parameters], 0
+    for step in range(schedule.steps + 1):
+        if step % schedule.check == 0:
+            with torch.no_grad():
+                current = float((held_out_loss or loss)(held_out))
+            waited += 1
+            if current < best:
+                best, best_weights, waited = current, [p.detach().clone() for p in parameters], 0
+            if waited >= schedule.patience or step == schedule.steps:
+                break
+            optimiser.param_groups[0]["lr"] = schedule.rate * (1 - step / (schedule.steps + 1))
+        optimiser.zero_grad()
+        batch = fitted[torch.from_numpy(rng.integers(len(fitted), size=schedule.batch))]
+        torch.autograd.backward(loss(batch))
+        optimiser.step()
+    network.requires_grad_(False)
+    for parameter, weights in zip(parameters, best_weights, strict=True):
+        parameter.copy_(weights)

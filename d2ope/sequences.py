@@ -1,0 +1,18 @@
+"""Recursions along episodes, without a Python loop over rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from d2ope.data import Floats
+
+
+def sums_ahead(values: Floats, carry: Floats) -> Floats:
+    """Solve y[j] = values[j] + carry[j] * y[j + 1], doubling the reach at each pass."""
+    total, carry = values.astype(np.float64), carry.astype(np.float64)
+    reach = 1
+    while reach < len(total) and carry[:-reach].max() > 1e-12:
+        total[:-reach] += carry[:-reach] * total[reach:]
+        carry[:-reach] = carry[:-reach] * carry[reach:]
+        reach *= 2
+    return total
