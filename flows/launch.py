@@ -19,13 +19,18 @@ def launch(
     """Run `job` through the flow, and give the stored run."""
     attempt = Attempt(job)
     with ExitStack() as stack, attempt.recording_failure():
-        if server.is_configured():
-            server.require_reachable()
-        else:
+        is_temporary = not server.is_configured()
+        if is_temporary:
             # This server is slow to start and nobody watches it, so bad input need not wait.
             attempt.inputs()
             on_status("Starting a temporary Prefect server")
             stack.enter_context(server.temporary_server())
+        else:
+            server.require_reachable()
         from d2ope.flows.evaluate import continue_in_flow
+        from d2ope.tasks.job import LAST_TASK
 
-        return continue_in_flow(attempt, on_progress)
+        run = continue_in_flow(attempt, on_progress)
+        if is_temporary and run.prefect_run_id:
+            server.await_task_records(run.prefect_run_id, LAST_TASK)
+        return run

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+import httpx
 from filelock import FileLock
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 # Prefect's own 20 s is too little for a first start on a busy machine.
 START_SECONDS = 180
+RECORDING_SECONDS = 15
 
 
 def is_configured() -> bool:
@@ -45,6 +48,25 @@ def temporary_server() -> Iterator[None]:
         server.start(timeout=max(START_SECONDS, settings.server.ephemeral.startup_timeout_seconds))
     with temporary_settings({PREFECT_API_URL: server.api_url}):
         yield
+
+
+def await_task_records(flow_run_id: str, last_task: str) -> None:
+    """Wait until the server has filed the end of a run's last task, but not for ever.
+
+    Tasks reach it as a stream of events. Stopped too soon, it would show them as pending for good.
+    """
+    from prefect.client.orchestration import get_client
+    from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
+
+    of_run = FlowRunFilter.model_validate({"id": {"any_": [flow_run_id]}})
+    named = TaskRunFilter.model_validate({"name": {"any_": [last_task]}})
+    deadline = time.monotonic() + RECORDING_SECONDS
+    with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
+        while time.monotonic() < deadline:
+            tasks = client.read_task_runs(flow_run_filter=of_run, task_run_filter=named)
+            if any(task.state and task.state.is_final() for task in tasks):
+                return
+            time.sleep(0.1)
 
 
 def _bypass_proxies() -> None:

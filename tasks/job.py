@@ -13,6 +13,7 @@ from d2ope.job import Job
 from d2ope.warehouse.jobs import Inputs
 from d2ope.warehouse.runs import Run, save
 
+LAST_TASK = "publish results"
 HEADLINE = ("policy", "estimate", "lower", "upper", "level", "std_error", "order", "verdict")
 
 
@@ -26,7 +27,7 @@ def persist(job: Job, run: Run) -> None:
     save(job.warehouse, run, job.lock_timeout)
 
 
-@task(name="publish", task_run_name="publish results", cache_policy=NO_CACHE, persist_result=False)
+@task(name="publish", task_run_name=LAST_TASK, cache_policy=NO_CACHE, persist_result=False)
 def publish(run: Run) -> None:
     """Show the results as a table in the Prefect UI."""
     table = [

@@ -10,6 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from d2ope.cli.check import check
 from d2ope.cli.demo import demo
 from d2ope.cli.evaluate import evaluate
 from d2ope.cli.init import init
@@ -20,7 +21,7 @@ from d2ope.report.text import printable
 FAILURE = 1
 BAD_INPUT = 2
 
-COMMANDS: list[Callable[..., None]] = [demo, evaluate, init, run]
+COMMANDS: list[Callable[..., None]] = [demo, evaluate, init, check, run]
 
 # Plain help: rendering it with rich would double the time that `--help` takes.
 app = typer.Typer(

@@ -57,20 +57,22 @@ def demo(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a job on a simulated log, and compare with the true values."""
+    from concurrent.futures import ThreadPoolExecutor
+
     from d2ope.job import load_job
     from d2ope.study.simulators import Diabetes
 
     folder = _new_folder(folder)
-    with progress() as meter:
+    with progress() as meter, ThreadPoolExecutor(1) as background:
         meter.status(f"Simulating {EPISODES} patients with diabetes")
         simulator = Diabetes()
         job_file = _build(folder, simulator, seed)
-        true_values = {
-            "candidate": simulator.true_value(),
-            "current": simulator.true_value(simulator.logging_policy),
-        }
+        # The rollouts run while Prefect starts.
+        policies = {"candidate": simulator.target, "current": simulator.logging_policy}
+        rolled_out = background.map(simulator.true_value, policies.values())
         job = load_job(job_file)
         finished = run_flow(job, meter)
+        true_values = dict(zip(policies, rolled_out, strict=True))
     about = details(job, finished)
     print_results(finished.results, as_json, details=about, true_values=true_values)
     if not as_json:

@@ -1,8 +1,10 @@
 import json
 import os
 import socket
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import made_up
@@ -54,6 +56,9 @@ def test_the_demo_needs_no_server_and_comes_near_the_true_values(tmp_path):
     sql = "SELECT policy, lower, upper FROM ope.latest_estimates"
     stored = query(tmp_path / "d2ope-demo" / "warehouse.duckdb", sql)
     assert sorted(stored) == sorted((r["policy"], r["lower"], r["upper"]) for r in results)
+
+    with closing(sqlite3.connect(tmp_path / "prefect" / "prefect.db")) as kept:
+        assert set(kept.execute("SELECT state_type FROM task_run")) == {("COMPLETED",)}
 
     example = tmp_path / "deployments" / "dosing.toml"
     example.parent.mkdir()

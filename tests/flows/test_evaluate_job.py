@@ -1,5 +1,4 @@
 import json
-import time
 from dataclasses import replace
 from uuid import UUID
 
@@ -12,6 +11,8 @@ import d2ope
 from d2ope.errors import InputError
 from d2ope.flows import evaluate
 from d2ope.flows.evaluate import evaluate_job
+from d2ope.flows.server import await_task_records
+from d2ope.tasks.job import LAST_TASK
 from d2ope.warehouse.connection import WarehouseError, create_table
 from d2ope.warehouse.runs import save
 
@@ -26,15 +27,10 @@ def no_fit(monkeypatch):
     return lambda stand_in: monkeypatch.setattr(evaluate, "estimate", lambda p, *_: stand_in(p))
 
 
-def task_names(client, run, last):
-    """Tasks reach the server as events, a moment after they end."""
+def task_names(client, run):
+    await_task_records(run.prefect_run_id, LAST_TASK)
     of_run = FlowRunFilter(id={"any_": [run.prefect_run_id]})
-    for _ in range(300):
-        names = {task.name for task in client.read_task_runs(flow_run_filter=of_run)}
-        if last in names:
-            break
-        time.sleep(0.2)
-    return names
+    return {task.name for task in client.read_task_runs(flow_run_filter=of_run)}
 
 
 def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_client):
@@ -55,7 +51,7 @@ def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_cl
     assert query(warehouse, "FROM decisions") == list(small_log().itertuples(index=False))
 
     assert prefect_client.read_flow_run(UUID(run.prefect_run_id)).name.startswith("pricing 20")
-    assert task_names(prefect_client, run, last="publish results") >= {
+    assert task_names(prefect_client, run) >= {
         "load and check",
         f"fit Q: {ODD_NAME}, fold 1",
         f"fit Q: {ODD_NAME}, fold 2",
