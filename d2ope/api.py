@@ -43,6 +43,8 @@ def evaluate(
     horizon: int | None = None,
     table: str | None = None,
     folds: int | Literal["auto"] = "auto",
+    repeats: int | Literal["auto"] = "auto",
+    also: Sequence[str] = (),
     workers: int | None = None,
     q: QLearner | None = None,
     omega: OmegaLearner | None = None,
@@ -69,6 +71,8 @@ def evaluate(
         horizon: Counts only this many steps of each episode.
         table: The table of a DuckDB file, or the sheet of a workbook.
         folds: The folds of cross-fitting.
+        repeats: Splits into folds, whose results are averaged.
+        also: The names of other estimators to run as well. They join `Result.estimates`.
         workers: Threads. The numbers do not depend on it.
         q: This, `omega` and `tau` replace the default learners. See `d2ope.nuisance`.
 
@@ -82,9 +86,9 @@ def evaluate(
     from d2ope.validation import validated
 
     where = "evaluate"
-    settings = validated(
-        Settings, {"level": level, "order": order, "seed": seed, "folds": folds}, where
-    )
+    chosen = {"level": level, "order": order, "seed": seed, "folds": folds, "repeats": repeats}
+    others = {"also": [also] if isinstance(also, str) else also} if also else {}
+    settings = validated(Settings, {**chosen, **others}, where)
     columns = {
         "state": state,
         "episode": episode,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from d2ope import evaluate
 from d2ope.data import Transitions
 from d2ope.logs import load_problem
 from d2ope.logs.spec import LogSpec
@@ -79,6 +80,11 @@ def codes(problem):
 def finding(problem, code):
     (found,) = [one for one in problem.findings if one.code == code]
     return found
+
+
+def quick(*arguments, **keywords):
+    """`d2ope.evaluate` with the fewest fits."""
+    return evaluate(*arguments, **{"folds": 2, "repeats": 1} | keywords)
 
 
 def assert_same(one, other, *, tolerance=0.0, ignore=()):

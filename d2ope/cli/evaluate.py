@@ -17,6 +17,12 @@ def evaluate(
     level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
     order: Annotated[str, typer.Option(metavar="N", help="The order of debiasing.")] = "auto",
     folds: Annotated[str, typer.Option(metavar="N", help="The folds of cross-fitting.")] = "auto",
+    repeats: Annotated[
+        str, typer.Option(metavar="N", help="Splits into folds to average.")
+    ] = "auto",
+    also: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Another estimator to run. Repeats.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="Fixes the folds and every fit.")] = 0,
     workers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Threads.  [default: one a core]")
@@ -31,8 +37,8 @@ def evaluate(
     from d2ope.validation import validated
 
     options.require("state", "policy", "gamma")
-    chosen = {"level": level, "order": order, "folds": folds, "seed": seed}
-    settings = validated(Settings, chosen, "The options")
+    chosen = {"level": level, "order": order, "folds": folds, "repeats": repeats, "seed": seed}
+    settings = validated(Settings, {**chosen, **({"also": also} if also else {})}, "The options")
     with progress() as meter:
         problem = options.understand(log, settings.seed).problem
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
-from sample_logs import assert_same, load
+from sample_logs import assert_same, load, quick
 
 import d2ope
 
@@ -58,8 +58,8 @@ def test_d3rlpy_reads_as_the_plain_table():
 
 @pytest.mark.parametrize(("name", "table"), [("minari_arrow", PLAIN), ("d3rlpy.h5", WITHOUT_NEXT)])
 def test_the_estimate_is_the_same(name, table):
-    from_file = d2ope.evaluate(FIXTURES / name, "sql:observations[1] > 0", "observations", 0.8)
-    from_table = d2ope.evaluate(table, "sql:x1 > 0", "x*", 0.8)
+    from_file = quick(FIXTURES / name, "sql:observations[1] > 0", "observations", 0.8)
+    from_table = quick(table, "sql:x1 > 0", "x*", 0.8)
     assert (from_file.estimate, from_file.lower) == (from_table.estimate, from_table.lower)
 
 

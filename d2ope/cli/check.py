@@ -1,0 +1,101 @@
+"""`d2ope check`: how a log was understood, and how well each policy overlaps it."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from d2ope.cli.log_options import LogOptions, with_log_options
+from d2ope.cli.output import JsonFlag, progress
+from d2ope.errors import InputError
+from d2ope.report.text import printable
+
+if TYPE_CHECKING:
+    from d2ope.data import Problem
+    from d2ope.logs.load import Reading
+
+_INDENT = 13
+
+
+@with_log_options
+def check(
+    file: Annotated[
+        Path, typer.Argument(metavar="JOB.toml|LOG", help="A job file, or a log with the flags.")
+    ],
+    options: LogOptions,
+    seed: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="As for evaluate.  [default: 0]")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show how a log is understood, and each policy's overlap.
+
+    Estimates nothing and stores nothing. A log needs --state and --gamma.
+    """
+    from d2ope.logs.summary import describe, describe_overlap, summarise
+
+    with progress():
+        reading, seed = _understand(file, options, seed)
+        summary = summarise(reading)
+        summary["policies"] = _overlaps(reading.problem, seed) if reading.problem.samples else []
+    if as_json:
+        typer.echo(json.dumps(summary, indent=2, allow_nan=False))
+        return
+    _print([*describe(summary), *_findings(summary)])
+    for policy in summary["policies"]:
+        typer.echo()
+        _print([*describe_overlap(policy), *_findings(policy)])
+
+
+def _understand(file: Path, options: LogOptions, seed: int | None) -> tuple[Reading, int]:
+    if file.suffix.lower() != ".toml":
+        return options.understand(file, seed or 0), seed or 0
+    if flags := [*options.given, *([] if seed is None else ["seed"])]:
+        raise InputError(f"--{flags[0]} is for a log. With a job file, set it in {file}.")
+
+    from d2ope.job import load_job
+    from d2ope.logs.load import understand
+    from d2ope.warehouse.jobs import read_source
+
+    job = load_job(file)
+    log = read_source(job.log.source, job)
+    reference = read_source(job.reference, job) if job.reference else None
+    seed, base = job.estimator.seed, job.file.parent
+    return understand(log, job.log.spec, job.policies, job.gamma, reference, seed, base), seed
+
+
+def _overlaps(problem: Problem, seed: int) -> list[dict[str, Any]]:
+    from d2ope.inference.verdict import overlap_findings
+    from d2ope.logs.summary import summarise_overlap
+    from d2ope.stages import measure_overlap
+
+    return [
+        {
+            "policy": name,
+            **summarise_overlap(problem.samples[name], unsupported),
+            "findings": [asdict(finding) for finding in overlap_findings(unsupported)],
+        }
+        for name, unsupported in measure_overlap(problem, seed).items()
+    ]
+
+
+def _findings(owner: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for finding in owner["findings"]:
+        severity = finding["severity"]
+        yield "Note" if severity == "ok" else severity.capitalize(), finding["message"]
+
+
+def _print(lines: list[tuple[str, str]]) -> None:
+    # Outside a terminal nothing is wrapped, so that a line can be searched.
+    width = max(shutil.get_terminal_size().columns, 40) if sys.stdout.isatty() else sys.maxsize
+    for heading, text in lines:
+        wrapped = textwrap.wrap(printable(text), width - _INDENT, break_on_hyphens=False)
+        typer.echo(heading.ljust(_INDENT) + ("\n" + " " * _INDENT).join(wrapped))
