@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 
+import httpx
+
 from d2ope.flows import server
 from d2ope.job import Job
 from d2ope.warehouse.jobs import Attempt
@@ -30,7 +32,13 @@ def launch(
         from d2ope.flows.evaluate import continue_in_flow
         from d2ope.tasks.job import LAST_TASK
 
-        run = continue_in_flow(attempt, on_progress)
+        try:
+            run = continue_in_flow(attempt, on_progress)
+        except httpx.TransportError as error:
+            raise ConnectionError(
+                f"The Prefect server stopped answering ({error}). ope.runs says whether run "
+                f"{attempt.run.run_id} stored its results."
+            ) from error
         if is_temporary and run.prefect_run_id:
             server.await_task_records(run.prefect_run_id, LAST_TASK)
         return run

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import signal
+import sys
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import httpx
 from filelock import FileLock
@@ -44,7 +47,7 @@ def temporary_server() -> Iterator[None]:
     settings.home.mkdir(parents=True, exist_ok=True)
     server = SubprocessASGIServer()
     # Servers that start together race to create or migrate Prefect's database.
-    with FileLock(settings.home / "d2ope-start.lock"):
+    with FileLock(settings.home / "d2ope-start.lock"), _children_deaf_to_ctrl_c():
         server.start(timeout=max(START_SECONDS, settings.server.ephemeral.startup_timeout_seconds))
     with temporary_settings({PREFECT_API_URL: server.api_url}):
         yield
@@ -67,6 +70,35 @@ def await_task_records(flow_run_id: str, last_task: str) -> None:
             if any(task.state and task.state.is_final() for task in tasks):
                 return
             time.sleep(0.1)
+
+
+def exit_within(seconds: float, status: int) -> None:
+    """End this process by force if it is still here after `seconds`.
+
+    On its way out Prefect sends each queued event, and if the server is gone it retries them all.
+    """
+
+    def force() -> None:
+        try:
+            if temporary := sys.modules.get("prefect.server.api.server"):
+                temporary.SubprocessASGIServer().stop()
+            sys.stdout.flush()
+        finally:
+            os._exit(status)
+
+    timer = threading.Timer(seconds, force)
+    timer.daemon = True
+    timer.start()
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal interrupts children too, but the server must live to hear that the run ended."""
+    with ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
 
 
 def _bypass_proxies() -> None:

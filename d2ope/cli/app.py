@@ -20,6 +20,7 @@ from d2ope.report.text import printable
 
 FAILURE = 1
 BAD_INPUT = 2
+EXIT_SECONDS = 10
 
 COMMANDS: list[Callable[..., None]] = [demo, evaluate, init, check, run]
 
@@ -68,6 +69,19 @@ def main(arguments: list[str] | None = None) -> None:
         _fail(error, FAILURE)
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def script() -> None:
+    """`main` as a whole process, which ends even if its Prefect server has gone."""
+    status = FAILURE
+    try:
+        main()
+    except SystemExit as stop:
+        status = int(stop.code or 0)
+        raise
+    finally:
+        if server := sys.modules.get("d2ope.flows.server"):
+            server.exit_within(EXIT_SECONDS, status)
 
 
 def _fail(error: Exception, status: int) -> NoReturn:
