@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 from made_up import result
@@ -11,7 +12,7 @@ from d2ope.cli import output
 from d2ope.cli.output import print_results, progress
 from d2ope.report.terminal import show
 from d2ope.report.text import figure
-from d2ope.results import Finding
+from d2ope.results import Estimate, Finding
 
 
 @pytest.mark.parametrize(
@@ -45,6 +46,14 @@ def test_the_table_gives_each_policy_a_line_and_each_warning_once(capsys):
         "unreliable (old): Thin.",
         "note (all policies): 3 gaps.",
     ]
+
+
+def test_other_estimators_come_below_the_table(capsys):
+    plain = result()
+    other = Estimate("sampling", 3.0, lower=-1.0, upper=9.0)
+    print_results([replace(plain, estimates=(*plain.estimates, other))], as_json=False)
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert lines[-2:] == ["candidate fqe 7.00", "candidate sampling 3.00 -1.00 to 9.00"]
 
 
 def test_users_text_is_shown_as_typed(capsys):

@@ -34,9 +34,11 @@ def task_names(client, run):
 
 
 def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_client):
-    text = JOB.replace("candidate", f'"{ODD_NAME}"') + "[estimator]\nseed = 3\n[runner]\n"
+    quick = {"seed": 3, "folds": 2, "repeats": 1}
+    estimator = "".join(f"{key} = {value}\n" for key, value in quick.items())
+    text = JOB.replace("candidate", f'"{ODD_NAME}"') + f"[estimator]\n{estimator}[runner]\n"
     job_file, warehouse = write_job(tmp_path), tmp_path / "warehouse.duckdb"
-    expected = d2ope.evaluate(small_log(), "columns:pi_*", state=["x"], gamma=0.5, seed=3)
+    expected = d2ope.evaluate(small_log(), "columns:pi_*", state=["x"], gamma=0.5, **quick)
 
     for workers in (1, 2):
         job_file.write_text(f"{text}workers = {workers}\n")
