@@ -87,8 +87,8 @@ def evaluate(
 
     where = "evaluate"
     chosen = {"level": level, "order": order, "seed": seed, "folds": folds, "repeats": repeats}
-    others = {"also": [also] if isinstance(also, str) else also} if also else {}
-    settings = validated(Settings, {**chosen, **others}, where)
+    others = [also] if isinstance(also, str) else also
+    settings = validated(Settings, {**chosen, "also": others}, where)
     columns = {
         "state": state,
         "episode": episode,

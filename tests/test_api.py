@@ -188,6 +188,8 @@ def test_the_command_gives_python_s_numbers(tmp_path, cli):
         ({"state": []}, "`state`"),
         ({"history": -1}, "`history` is -1"),
         ({"horizon": 2.5}, "`horizon` is 2.5"),
+        ({"also": "guess"}, "`also.0` is 'guess'"),
+        ({"repeats": 0}, "`repeats` is 0"),
         ({"workers": 0}, "`workers` is 0"),
         ({"q": "forest"}, "`q` is 'forest'"),
         ({"table": "decisions"}, "`table` needs"),

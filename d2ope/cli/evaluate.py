@@ -38,7 +38,7 @@ def evaluate(
 
     options.require("state", "policy", "gamma")
     chosen = {"level": level, "order": order, "folds": folds, "repeats": repeats, "seed": seed}
-    settings = validated(Settings, {**chosen, **({"also": also} if also else {})}, "The options")
+    settings = validated(Settings, {**chosen, "also": also or ()}, "The options")
     with progress() as meter:
         problem = options.understand(log, settings.seed).problem
 

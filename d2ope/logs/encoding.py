@@ -113,6 +113,7 @@ def _is_category(log: Rows, column: pl.Series) -> bool:
     """Text is a category unless it spells numbers, booleans or times, as it would in a CSV file."""
     if column.dtype != pl.String:
         return values.is_text(column)
+    _refuse_ids_early(column)
     found = cells.typed(column.unique(maintain_order=True))
     if found.dtype != pl.String:
         return False
@@ -124,6 +125,17 @@ def _is_category(log: Rows, column: pl.Series) -> bool:
         if fault:
             log.refuse(column, *fault)
     return True
+
+
+def _refuse_ids_early(column: pl.Series) -> None:
+    """The first rows of a column of ids already pass the limit, which spares reading the rest."""
+    first = column.head(5 * limits.CATEGORIES.most)
+    if first.n_unique() > limits.CATEGORIES.most and cells.typed(first).dtype == pl.String:
+        found = _category_text(first).drop_nulls()
+        if not cells.why_not_typed(found):
+            limits.CATEGORIES.check(
+                found.n_unique(), f"The state column {column.name!r}", exact=False
+            )
 
 
 def _category_text(column: pl.Series) -> pl.Series:

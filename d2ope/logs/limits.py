@@ -26,6 +26,11 @@ _SAMPLE = "Keep a random sample of whole episodes, or a shorter period."
 
 ROWS = Limit(50_000_000, "rows", _SAMPLE)
 COLUMNS = Limit(10_000, "columns", "Export only the columns that are needed.")
+SHEET_CELLS = Limit(
+    50_000_000,
+    "cells in a sheet's used range",
+    "Delete any stray cells far from the data, or save it as CSV.",
+)
 STATE_COLUMNS = Limit(
     1_000,
     "columns (counting each element of a list, and each copy that `history` makes)",

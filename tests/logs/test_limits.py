@@ -9,6 +9,7 @@ from pathlib import Path
 import duckdb
 import h5py
 import numpy as np
+import openpyxl
 import polars as pl
 import pytest
 
@@ -36,6 +37,7 @@ EXPECTED = {
     "rows.duckdb": limits.ROWS,
     "rows.h5": limits.ROWS,
     "columns.csv": limits.COLUMNS,
+    "far_cell.xlsx": limits.SHEET_CELLS,
     "state.csv": limits.STATE_COLUMNS,
     "list.parquet": limits.STATE_COLUMNS,
     "image.h5": limits.STATE_COLUMNS,
@@ -78,10 +80,13 @@ def write_oversized(folder):
         (folder / "rows_folder" / f"{part}.parquet").hardlink_to(folder / "part")
     write_duckdb(folder / "rows.duckdb", 10**12, 3)
     write_hdf5(folder / "rows.h5", ROWS, 4)
-    for name, width in [("columns.csv", limits.COLUMNS), ("state.csv", limits.STATE_COLUMNS)]:
-        header = ",".join(["action", "reward", *(f"x{i}" for i in range(width.most + 1))])
-        (folder / name).write_text(header + ("\n1,1" + ",0.5" * (width.most + 1)) * 30)
+    for name, width in [("columns.csv", limits.COLUMNS.most + 1), ("state.csv", 9_000)]:
+        header = ",".join(["action", "reward", *(f"x{place}" for place in range(width))])
+        (folder / name).write_text(header + ("\n1,1" + ",7" * width) * 200)
     table(30, x=pl.Series(np.zeros((30, 1001)))).write_parquet(folder / "list.parquet")
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = "x"
+    book.save(folder / "far_cell.xlsx")
     write_hdf5(folder / "image.h5", 100_000, 84 * 84)
     table(1_000_000).write_parquet(folder / "history.parquet")
     row = pl.col("row")
@@ -120,7 +125,7 @@ def test_the_limit_is_named_within_a_gigabyte(refusals, name):
 def test_the_docs_state_every_limit():
     page = (Path(__file__).parents[2] / "docs" / "logs.md").read_text("utf-8")
     stated = [limit for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
-    assert len(stated) == 7
+    assert len(stated) == 8
     assert all(f"| {limit.most:,} |" in page for limit in stated)
 
 

@@ -20,8 +20,6 @@ from d2ope.logs.formats import grid, text
 
 _DELIMITERS = ",;\t|"
 _HEAD_CHARACTERS = 1 << 20
-_PLAIN_FLOAT = re.compile(r"-?\d+\.\d+([eE][-+]?\d+)?")
-_MAYBE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,9 @@ def read(path: Path) -> pl.DataFrame:
         raise InputError(
             f"{path} cannot be read as CSV: {error}. Look for an open quote."
         ) from None
+    frame = grid.typed_frame(frame)
     _refuse_swallowed_rows(path, frame, dialect)
-    return grid.typed_frame(frame)
+    return frame
 
 
 def width(path: Path) -> int:
@@ -81,7 +80,7 @@ def _sniff(path: Path, encoding: str) -> Dialect:
         header = [*header, ""]
     columns = grid.column_names(header, str(path))
     by_column = zip(columns, *(row for row in data if len(row) == len(columns)), strict=True)
-    floats = [name for name, *cells in by_column if _are_plain_floats(cells)]
+    floats = [name for name, *cells in by_column if grid.are_plain_floats(cells)]
     return Dialect(encoding, delimiter, lines[place], columns, floats)
 
 
@@ -92,7 +91,7 @@ def _records(head: str, delimiter: str) -> dict[int, list[str]]:
     try:
         for row in reader:
             is_comment = len(row) > 0 and row[0].startswith("# ") and row[0].strip() != "#"
-            if grid.filled(row) and not is_comment:
+            if any(map(str.strip, row)) and not is_comment:
                 records[reader.line_num] = row
             if len(records) == grid.HEAD_ROWS:
                 break
@@ -106,13 +105,6 @@ def _fit(records: dict[int, list[str]]) -> tuple[int, int]:
     """The right delimiter gives the most rows of one width, as it splits the header too."""
     widths = Counter(len(row) for row in records.values() if len(row) > 1)
     return max(((count, width) for width, count in widths.items()), default=(0, 0))
-
-
-def _are_plain_floats(cells: list[str]) -> bool:
-    present = [cell for cell in cells if cell]
-    return all(map(_PLAIN_FLOAT.fullmatch, present)) and not all(
-        map(_MAYBE_THOUSANDS.fullmatch, present)
-    )
 
 
 def _parse(path: Path, dialect: Dialect, floats: list[str]) -> pl.DataFrame:

@@ -12,10 +12,12 @@ from d2ope.logs import cells, frames, limits, names
 
 HEAD_ROWS = 200
 _FEW = 30
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
+_WHOLE_OR_THOUSANDS = re.compile(r"-?(\d+([eE]\d+)?|[1-9]\d{0,2}\.\d{3})")
 
 
 def filled(row: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
+    return sum(map(bool, map(str.strip, row)))
 
 
 def header_row(rows: Sequence[Sequence[str]]) -> int:
@@ -45,9 +47,11 @@ def typed_frame(frame: pl.DataFrame) -> pl.DataFrame:
 
     A column that reads with either decimal mark follows the others.
     """
+    frame = pl.DataFrame([_plain_numbers(column) for column in frame.get_columns()])
     text = [name for name, dtype in frame.schema.items() if dtype == pl.String]
     frame = frame.with_columns(frame[name].str.strip_chars().replace("", None) for name in text)
-    is_empty = pl.all_horizontal(pl.all().is_null())
+    may_be_empty = all(column.has_nulls() for column in frame.get_columns())
+    is_empty = pl.all_horizontal(pl.all().is_null()) if may_be_empty else pl.lit(False)
     titles = [pl.nth(frame.columns.index(n)).eq_missing(n) for n in text if not names.is_unnamed(n)]
     is_header = pl.all_horizontal(titles) if len(titles) > 1 else pl.lit(False)
     if frame.select((is_empty | is_header).any()).item():
@@ -63,6 +67,28 @@ def typed_frame(frame: pl.DataFrame) -> pl.DataFrame:
             if column.count() or not names.is_unnamed(column.name)
         ]
     )
+
+
+def are_plain_floats(first_cells: Sequence[str | None]) -> bool:
+    """Whether these are decimals as code writes them, and cannot be thousands such as 1.234."""
+    present = [cell for cell in first_cells if cell]
+    return all(map(_PLAIN_NUMBER.fullmatch, present)) and not all(
+        map(_WHOLE_OR_THOUSANDS.fullmatch, present)
+    )
+
+
+def _plain_numbers(column: pl.Series) -> pl.Series:
+    """A quick way for the usual column, which matters in a table of thousands of them."""
+    if column.dtype != pl.String:
+        return column
+    integers = column.cast(pl.Int64, strict=False)
+    if integers.count() and integers.cast(pl.String).equals(column):
+        return integers
+    if are_plain_floats(column.head(HEAD_ROWS).to_list()):
+        floats = column.cast(pl.Float64, strict=False)
+        if floats.null_count() == column.null_count():
+            return floats
+    return column
 
 
 def _typed(text: pl.Series, mark: cells.Mark | None) -> pl.Series:

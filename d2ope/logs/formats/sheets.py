@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import re
+import zipfile
+from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +17,12 @@ from d2ope.logs.formats import grid
 from d2ope.validation import listed, suggestion
 
 SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_CORNER = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
 
 
 def read(path: Path, sheet: str | None) -> pl.DataFrame:
     calamine = extras.require("python_calamine", "xlsx", f"Reading {path.name}")
+    _check_used_ranges(path)
     try:
         with calamine.CalamineWorkbook.from_path(str(path)) as book:
             chosen = _choose(book, path, sheet)
@@ -29,7 +35,23 @@ def read(path: Path, sheet: str | None) -> pl.DataFrame:
     rows = [row for row in rows if grid.filled(row)]
     place = grid.header_row(rows[: grid.HEAD_ROWS])
     schema = dict.fromkeys(grid.column_names(rows[place], str(path)), pl.String)
-    return grid.typed_frame(pl.DataFrame(rows[place + 1 :], schema=schema, orient="row"))
+    data = [[cell or None for cell in row] for row in rows[place + 1 :]]
+    return grid.typed_frame(pl.DataFrame(data, schema=schema, orient="row"))
+
+
+def _check_used_ranges(path: Path) -> None:
+    """A sheet loads as a full grid, so one far cell in a tiny file could take all the memory."""
+    with (
+        suppress(zipfile.BadZipFile, NotImplementedError, RuntimeError),
+        zipfile.ZipFile(path) as book,
+    ):
+        for name in book.namelist():
+            if name.startswith("xl/worksheets/"):
+                with book.open(name) as sheet:
+                    corner = _CORNER.search(sheet.read(4096))
+                if corner:
+                    width = reduce(lambda total, letter: 26 * total + letter - 64, corner[1], 0)
+                    limits.SHEET_CELLS.check(width * int(corner[2]), str(path))
 
 
 def _choose(book: Any, path: Path, sheet: str | None) -> Any:
