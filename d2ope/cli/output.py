@@ -52,8 +52,8 @@ class Meter:
         self._last_line = time.monotonic()
         self._lock = threading.Lock()
 
-    def __call__(self, finished: int, submitted: int) -> None:
-        text = f"Estimating: {finished} of {submitted} stages"
+    def __call__(self, finished: int, submitted: int, unit: str = "stages") -> None:
+        text = f"Estimating: {finished} of {submitted} {unit}"
         with self._lock:
             self._bar.update(self._task, completed=finished, total=submitted, description=text)
             if time.monotonic() - self._last_line >= SECONDS_BETWEEN_LINES:
