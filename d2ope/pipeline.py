@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 from d2ope import stages
-from d2ope.data import Problem, Sample
+from d2ope.data import Problem
 from d2ope.inference.conclusion import Evidence
-from d2ope.inference.folds import Split, split_log
+from d2ope.inference.folds import split_log
 from d2ope.inference.held_out import HeldOut, part_count
+from d2ope.inference.sums import Models
 from d2ope.nuisance import Learners
 from d2ope.nuisance.basis import Basis
+from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.results import Result
-from d2ope.runner import Pending, Runner, Step, ThreadRunner
+from d2ope.runner import Pending, Runner, Step, ThreadRunner, available_cores
 from d2ope.settings import Settings
 
+T = TypeVar("T")
 DEFAULT_LEARNERS = Learners()
 
 
@@ -24,53 +27,66 @@ def estimate(
     problem: Problem, settings: Settings, runner: Runner, learners: Learners = DEFAULT_LEARNERS
 ) -> tuple[Result, ...]:
     """One result for each policy. All of them share the folds and the features."""
-    split = split_log(problem.log, settings)
+    log, split = problem.log, split_log(problem.log, settings)
+    folds = [(Step(fold=number), log, split, fold) for number, fold in enumerate(split.folds, 1)]
+    logging = [runner.submit(stages.fit_logging_policy, *fold) for fold in folds]
     bases = [
-        runner.submit(stages.fit_basis, Step(fold=number), problem.log, split, fold)
-        for number, fold in enumerate(split.folds, 1)
+        runner.submit(stages.fit_basis, *fold, policy) if learners.need_basis else None
+        for fold, policy in zip(folds, logging, strict=True)
     ]
-    checks = runner.submit(stages.check_assumptions, Step(), problem.log, settings)
-    pending = []
+    checks = runner.submit(stages.check_assumptions, Step(), log, settings)
+    results = []
     for name, sample in problem.samples.items():
-        parts = _cross_fit(name, sample, split, bases, runner, learners)
         evidence = Evidence(name, sample, split, settings, problem.findings, problem.counts)
-        pending.append(runner.submit(stages.debias, Step(name), evidence, checks, parts))
-    return tuple(result.result() for result in pending)
+        models = _fit(evidence, bases, runner, learners)
+        parts = _sum(evidence, logging, models, runner)
+        result = runner.submit(stages.debias, Step(name), evidence, checks, parts)
+        if settings.also:
+            result = runner.submit(
+                stages.add_baselines, Step(name), result, evidence, logging, models
+            )
+        results.append(result)
+    return tuple(result.result() for result in results)
 
 
-def _cross_fit(
-    name: str,
-    sample: Sample,
-    split: Split,
-    bases: list[Pending[Basis]],
+def _fit(
+    evidence: Evidence, bases: list[Pending[Basis] | None], runner: Runner, learners: Learners
+) -> list[Pending[Models]]:
+    """Each stage goes out for every fold before the next does, so that no worker sits waiting."""
+
+    def for_each_fold(stage: Callable[..., T], *inputs: Sequence[object]) -> list[Pending[T]]:
+        return [
+            runner.submit(stage, Step(evidence.policy, k), evidence.sample, evidence.split, *own)
+            for k, own in enumerate(zip(evidence.split.folds, *inputs, strict=True), 1)
+        ]
+
+    def sources(learner: object) -> Sequence[object]:
+        return bases if learner is None else [learner] * len(bases)
+
+    q = for_each_fold(stages.fit_q, sources(learners.q))
+    omega = for_each_fold(stages.fit_omega, sources(learners.omega))
+    tau = for_each_fold(stages.fit_tau, sources(learners.tau), omega)
+    return for_each_fold(stages.assemble, q, omega, tau)
+
+
+def _sum(
+    evidence: Evidence,
+    logging: list[Pending[LoggingPolicy]],
+    models: list[Pending[Models]],
     runner: Runner,
-    learners: Learners,
 ) -> list[list[Pending[HeldOut]]]:
-    """Submit each stage for every fold before the next stage, so that no worker sits waiting."""
-    folds = [
-        (Step(name, number), sample, split, fold) for number, fold in enumerate(split.folds, 1)
-    ]
-    each = range(len(folds))
-    q = [runner.submit(stages.fit_q, *folds[k], bases[k], learners.q) for k in each]
-    omega = [runner.submit(stages.fit_omega, *folds[k], bases[k], learners.omega) for k in each]
-    tau = [runner.submit(stages.fit_tau, *folds[k], bases[k], learners.tau, omega[k]) for k in each]
-    models = [runner.submit(stages.assemble, *folds[k], q[k], omega[k], tau[k]) for k in each]
-    parts = part_count(split)
+    sample, split, count = evidence.sample, evidence.split, part_count(evidence.split)
     return [
         [
             runner.submit(
                 stages.sum_blocks,
-                Step(name, k + 1, part + 1),
-                *(sample, split, split.folds[k], (part, parts), bases[k], models[k]),
+                Step(evidence.policy, k + 1, part + 1),
+                *(sample, split, fold, (part, count), logging[k], models[k]),
             )
-            for part in range(parts)
+            for part in range(count)
         ]
-        for k in each
+        for k, fold in enumerate(split.folds)
     ]
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def estimate_in_threads(

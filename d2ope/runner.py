@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -54,6 +55,10 @@ class ThreadRunner:
     def _report(self, _: Future[Any]) -> None:
         if self._on_progress:
             self._on_progress(sum(future.done() for future in self._futures), len(self._futures))
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _resolve(argument: Any) -> Any:

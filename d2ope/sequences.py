@@ -1,10 +1,18 @@
-"""Recursions along episodes, without a Python loop over rows."""
+"""Row-wise operations that would otherwise need a Python loop over rows."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from d2ope.data import Floats
+from d2ope.data import Floats, Ints
+
+
+def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:
+    """One index from each row's distribution."""
+    cumulative = probabilities.cumsum(axis=1)
+    threshold = rng.random((len(cumulative), 1)) * cumulative[:, -1:]
+    chosen: Ints = (cumulative <= threshold).sum(axis=1)
+    return chosen
 
 
 def sums_ahead(values: Floats, carry: Floats) -> Floats:

@@ -4,9 +4,20 @@ from __future__ import annotations
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 MAX_ORDER = 8
+Baseline = Literal[
+    "fqe",
+    "drl",
+    "mis",
+    "pdis_bootstrap",
+    "pdis_bernstein",
+    "snpdis_bootstrap",
+    "snpdis_bernstein",
+    "coindice",
+    "pair_network",
+]
 
 
 class Settings(BaseModel):
@@ -25,3 +36,9 @@ class Settings(BaseModel):
     repeats: Literal["auto"] | Annotated[int, Field(ge=1, le=20)] = Field(
         "auto", description='Splits into folds, whose results are averaged: "auto", or 1 to 20.'
     )
+    also: tuple[Baseline, ...] = Field((), description="Baseline estimators to run as well.")
+
+    @field_validator("also")
+    @classmethod
+    def _each_once(cls, names: tuple[Baseline, ...]) -> tuple[Baseline, ...]:
+        return tuple(dict.fromkeys(names))

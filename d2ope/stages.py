@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from d2ope.data import Floats, Label, Problem, Sample, Transitions
+from d2ope.data import Label, Problem, Sample, Transitions
 from d2ope.inference import assumptions
 from d2ope.inference.conclusion import Evidence, conclude
 from d2ope.inference.folds import Fold, Split, split_log
@@ -23,16 +21,21 @@ from d2ope.nuisance import (
     TauLearner,
     TauModel,
     basis,
+    behaviour,
     fqe,
     omega,
     tau,
 )
 from d2ope.nuisance.basis import Basis
-from d2ope.nuisance.behaviour import fit_logging_policy
+from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.nuisance.features import thinned
+from d2ope.nuisance.networks import growth
+from d2ope.nuisance.targeting import fit_targeting
 from d2ope.results import Result
 from d2ope.settings import Settings
 from d2ope.threads import single_threaded
+
+TARGETING_ROWS = 4000
 
 
 @single_threaded()
@@ -41,85 +44,84 @@ def check_assumptions(log: Transitions, settings: Settings) -> dict[str, float]:
 
 
 @single_threaded()
-def fit_basis(log: Transitions, split: Split, fold: Fold) -> Basis:
-    return basis.fit_basis(split.training(log, fold), fold.seed)
+def fit_logging_policy(log: Transitions, split: Split, fold: Fold) -> LoggingPolicy:
+    return behaviour.fit_logging_policy(split.training(log, fold), fold.seed + 1)
 
 
 @single_threaded()
-def fit_q(
-    sample: Sample, split: Split, fold: Fold, shared: Basis, learner: QLearner | None
-) -> QModel:
-    training = split.training(sample, fold)
-    return learner.fit(training, fold.seed) if learner else fqe.fit_q(training, shared, fold.seed)
+def fit_basis(log: Transitions, split: Split, fold: Fold, logging: LoggingPolicy) -> Basis:
+    return basis.fit_basis(split.training(log, fold), logging, fold.seed)
 
 
 @single_threaded()
-def fit_omega(
-    sample: Sample, split: Split, fold: Fold, shared: Basis, learner: OmegaLearner | None
-) -> OmegaModel:
+def fit_q(sample: Sample, split: Split, fold: Fold, source: Basis | QLearner) -> QModel:
+    """`source`, here and below, is a user's learner, or the basis for the default one."""
     training = split.training(sample, fold)
-    if learner:
-        return learner.fit(training, fold.seed)
-    return omega.fit_omega(training, shared, fold.seed)
+    if isinstance(source, Basis):
+        return fqe.fit_q(training, source, fold.seed)
+    return source.fit(training, fold.seed)
+
+
+@single_threaded()
+def fit_omega(sample: Sample, split: Split, fold: Fold, source: Basis | OmegaLearner) -> OmegaModel:
+    training = split.training(sample, fold)
+    if isinstance(source, Basis):
+        return omega.fit_omega(training, source, fold.seed)
+    return source.fit(training, fold.seed)
 
 
 @single_threaded()
 def fit_tau(
-    sample: Sample,
-    split: Split,
-    fold: Fold,
-    shared: Basis,
-    learner: TauLearner | None,
-    weights: OmegaModel,
+    sample: Sample, split: Split, fold: Fold, source: Basis | TauLearner, weights: OmegaModel
 ) -> TauModel:
     training = split.training(sample, fold)
-    if learner:
-        return learner.fit(training, fold.seed)
-    if not isinstance(weights, omega.NetworkWeights | omega.PropensityWeights):
-        # τ must be able to mend a user's ω, so it never builds on one.
-        weights = omega.fit_omega(training, shared, fold.seed)
-    return tau.fit_tau(training, shared, weights, fold.seed)
-
-
-@dataclass(frozen=True)
-class ShiftedQ:
-    inner: QModel
-    shift: float
-
-    def values(self, sample: Sample) -> Floats:
-        return self.inner.values(sample) + self.shift
+    if not isinstance(source, Basis):
+        return source.fit(training, fold.seed)
+    if isinstance(weights, omega.NetworkWeights | omega.PropensityWeights):
+        return tau.fit_tau(training, source, weights, fold.seed, wide=False)
+    # τ must be able to mend a user's ω, so it never builds on one.
+    own_weights = omega.fit_omega(training, source, fold.seed)
+    return tau.fit_tau(training, source, own_weights, fold.seed, wide=True)
 
 
 @single_threaded()
 def assemble(
     sample: Sample, split: Split, fold: Fold, q: QModel, weights: OmegaModel, towers: TauModel
 ) -> Models:
-    """Solve the default Q's offset again with w, so that it is right where the target goes.
-
-    An error in the offset would turn the noise in the mean of w into noise in the estimate.
-    """
+    """A user's own Q or ω is used just as it is."""
     if not (isinstance(q, fqe.BoostedQ) and isinstance(weights, omega.NetworkWeights)):
         return Models(q, weights, towers)
-    training = thinned(split.training(sample, fold), 20_000)
-    values, w = q.values(training), weights.weights(training)
-    value = (training.policy * values).sum(axis=1)
-    delta = training.td_error(values[training.state, training.action], value)
-    w = np.minimum(w, np.sqrt(len(w)) * w.mean())
-    mass = float(w @ (1 - training.discount))
-    shift = float(w @ delta) / mass if mass > 0 else 0.0
-    return Models(ShiftedQ(q, shift), weights, towers, shift, q.unsettled)
+    training = split.training(sample, fold)
+    training = thinned(training, int(TARGETING_ROWS * growth(len(training)) ** 0.5))
+    return Models(q, weights, towers, fit_targeting(training, q, weights), q.unsettled)
 
 
 @single_threaded()
 def sum_blocks(
-    sample: Sample, split: Split, fold: Fold, part: tuple[int, int], shared: Basis, models: Models
+    sample: Sample,
+    split: Split,
+    fold: Fold,
+    part: tuple[int, int],
+    logging: LoggingPolicy,
+    models: Models,
 ) -> HeldOut:
-    return sum_part(sample, split, fold, part, models, shared.logging_policy)
+    return sum_part(sample, split, fold, part, models, logging)
 
 
 @single_threaded()
 def debias(evidence: Evidence, checks: dict[str, float], parts: list[list[HeldOut]]) -> Result:
     return conclude(evidence, checks, parts)
+
+
+@single_threaded()
+def add_baselines(
+    result: Result, evidence: Evidence, logging: list[LoggingPolicy], models: list[Models]
+) -> Result:
+    from d2ope.baselines.run import run_baselines
+
+    found = run_baselines(evidence.sample, evidence.split, evidence.settings, logging, models)
+    estimates, findings = result.estimates + found.estimates, result.findings + found.findings
+    return replace(result, estimates=estimates, findings=findings)
 
 
 @single_threaded()
@@ -131,10 +133,10 @@ def measure_overlap(problem: Problem, seed: int = 0) -> dict[str, dict[Label, fl
     split = split_log(problem.log, Settings(seed=seed, folds=2, repeats=1))
     counts: dict[str, list[Overlap]] = {name: [] for name in problem.samples}
     for fold in split.folds:
-        behaviour = fit_logging_policy(split.training(problem.log, fold), fold.seed)
+        policy = fit_logging_policy(problem.log, split, fold)
         rows = split.held_out(problem.log, fold)[0]
         rows = rows[:: -(-len(rows) // 50_000)]
-        logging = behaviour(problem.log.states[problem.log.state[rows]])
+        logging = policy(problem.log.states[problem.log.state[rows]])
         for name, sample in problem.samples.items():
             counts[name].append(count_overlap(sample.subset(rows, rows[:0]), logging))
     return {
@@ -145,6 +147,7 @@ def measure_overlap(problem: Problem, seed: int = 0) -> dict[str, dict[Label, fl
 
 STAGES: dict[Callable[..., Any], str] = {
     check_assumptions: "check assumptions",
+    fit_logging_policy: "fit logging policy",
     fit_basis: "learn features",
     fit_q: "fit Q",
     fit_omega: "fit ω",
@@ -152,4 +155,5 @@ STAGES: dict[Callable[..., Any], str] = {
     assemble: "assemble models",
     sum_blocks: "sum blocks",
     debias: "debias",
+    add_baselines: "add baselines",
 }

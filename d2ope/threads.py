@@ -17,8 +17,6 @@ _active = 0
 
 @cache
 def _controller() -> ThreadpoolController:
-    # The first optimiser imports much of torch, which two threads must not do at once.
-    torch.optim.Adam([torch.zeros(1, requires_grad=True)]).step()
     return ThreadpoolController()
 
 

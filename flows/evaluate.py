@@ -13,7 +13,8 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from d2ope.errors import InputError
 from d2ope.job import load_job
-from d2ope.pipeline import available_cores, estimate
+from d2ope.pipeline import estimate
+from d2ope.runner import available_cores
 from d2ope.tasks.job import load, persist, publish
 from d2ope.tasks.stages import prefect_runner
 from d2ope.warehouse.jobs import Attempt

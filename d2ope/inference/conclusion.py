@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -52,7 +52,8 @@ def conclude(
     figures["imbalance_over_noise"] = chain.imbalance_over_noise(sums)
     choice = _choice(series, evidence, figures["imbalance_over_noise"])
 
-    errors = np.maximum(series.std_errors, _rare_event_floor(tallies, figures, split.repeats))
+    errors = np.hypot(series.std_errors, _one_more_extreme(tallies, split.repeats))
+    errors = np.maximum(errors, _rare_event_floor(tallies, figures, split.repeats))
     reach = critical_value(settings.level, series.freedom) * errors
     reach[choice.order - 1] += choice.bias_left
     by_order = [
@@ -63,14 +64,14 @@ def conclude(
     ]
     at = choice.order - 1
     estimate, error, half = float(series.estimates[at]), float(errors[at]), float(reach[at])
-    fqe = float(np.mean([chain.plug_in(s) - f.q_shift for s, f in zip(sums, folds, strict=True)]))
+    fqe = float(np.mean([fold.tally.start_fqe / fold.sums.starts.sum() for fold in folds]))
     unsupported = reduce(Overlap.__add__, (f.overlap for f in folds)).unsupported(
         sample.actions, split.repeats
     )
     figures |= {
         **evidence.counts,
         **checks,
-        **_chain_figures(sums, choice),
+        **_chain_figures(sums, choice, figures["mean_weight"]),
         **_log_figures(sample, split),
         "degrees_of_freedom": series.freedom,
         "fold_agreement": agreement[at],
@@ -81,6 +82,7 @@ def conclude(
         name: float(value) for name, value in sorted(figures.items()) if np.isfinite(value)
     }
     findings = [*evidence.findings, *judge(diagnostics, estimate, error, unsupported, sample)]
+    drl = [replace(by_order[0], estimator="drl", order=None)] if "drl" in settings.also else []
     return Result(
         policy=evidence.policy,
         estimate=estimate,
@@ -90,7 +92,7 @@ def conclude(
         level=settings.level,
         order=choice.order,
         paper_std_error=_paper_std_error(tallies, sums, choice.order, split.repeats),
-        estimates=(*by_order, Estimate("fqe", fqe)),
+        estimates=(*by_order, Estimate("fqe", fqe), *drl),
         findings=tuple(sorted(findings, key=lambda f: -VERDICTS.index(f.severity))),
         diagnostics=diagnostics,
     )
@@ -115,9 +117,19 @@ def _weight_figures(
         "effective_rows": effective_count(w, w_squared) / repeats,
         "effective_events": effective_count(*events) / repeats,
         "largest_weight_share": max(t.heaviest for t in tallies) * repeats / (w or 1.0),
+        "mean_weight": w / rows,
         "weight_mass": mass.sum() / rows,
         "weight_mass_error": np.linalg.norm(mass - sizes * mass.sum() / rows) * repeats**0.5 / rows,
     }
+
+
+def _one_more_extreme(tallies: Sequence[Tally], repeats: int) -> float:
+    """What one more row would add, with the largest TD error seen and an average weight.
+
+    With heavy tails, a log that misses the extremes has both a large error and small scores.
+    """
+    rows = sum(t.rows for t in tallies)
+    return sum(t.w for t in tallies) * max(t.largest_delta for t in tallies) * repeats / rows**2
 
 
 def _rare_event_floor(
@@ -133,12 +145,12 @@ def _rare_event_floor(
     return float(np.sqrt(sum(t.w_squared for t in tallies) * max(spread, 0) * repeats) / rows)
 
 
-def _chain_figures(sums: Sequence[Sums], choice: Choice) -> dict[str, float]:
+def _chain_figures(sums: Sequence[Sums], choice: Choice, mean_weight: float) -> dict[str, float]:
     left, noise = np.mean([chain.imbalance_left(fold, choice.order) for fold in sums], axis=0)
     return {
         "bias_left": choice.bias_left,
         "chain_contracts": choice.contracts,
-        "imbalance_left": np.sqrt(max(0.0, left - 3 * noise)),
+        "imbalance_left": np.sqrt(max(0.0, left - 3 * noise)) / max(mean_weight, 1.0),
         "tau_misfit": np.mean([chain.tau_misfit(fold.merged(chain.MAX_BLOCKS)) for fold in sums]),
     }
 

@@ -21,6 +21,7 @@ MIN_STARTS = 10
 MIN_BLOCKS = 5
 MAX_GROUPS = 400
 SMALL_LOG = 2_500
+MEDIUM_LOG = 10_000
 LARGE_LOG = 50_000
 FULL_TRAINING_ROWS = 300_000
 TRAINING_RUN = 1000
@@ -76,7 +77,8 @@ class Split:
 
 def split_log(log: Transitions, settings: Settings) -> Split:
     rng = np.random.default_rng(settings.seed)
-    folds = settings.folds if settings.folds != "auto" else 4 if len(log) < LARGE_LOG else 2
+    folds = 4 - (len(log) >= MEDIUM_LOG) - (len(log) >= LARGE_LOG)
+    folds = settings.folds if settings.folds != "auto" else folds
     repeats = settings.repeats if settings.repeats != "auto" else 1 + (len(log) < SMALL_LOG)
     blocks = max(MIN_BLOCKS, settings.order if settings.order != "auto" else 0)
     logged = np.flatnonzero(np.bincount(log.episode))

@@ -21,17 +21,16 @@ MAX_CHUNK = 32_768
 
 @dataclass(frozen=True)
 class HeldOut:
-    """All that is kept of held-out rows. `q_shift` and `q_unsettled` are those of the models."""
+    """All that is kept of held-out rows. `q_unsettled` is that of the models."""
 
     sums: Sums
     tally: Tally
     overlap: Overlap
-    q_shift: float
     q_unsettled: float
 
     def __add__(self, other: HeldOut) -> HeldOut:
         added = self.sums + other.sums, self.tally + other.tally, self.overlap + other.overlap
-        return HeldOut(*added, self.q_shift, self.q_unsettled)
+        return HeldOut(*added, self.q_unsettled)
 
 
 def part_count(split: Split) -> int:
@@ -62,7 +61,6 @@ def sum_part(
             sum_terms(found, row_group, start_group, groups),
             tally_terms(found, chunk, row_group, groups, usual_reward),
             count_overlap(chunk, logging_probabilities(chunk.states[chunk.state])),
-            models.q_shift,
             models.q_unsettled,
         )
 

@@ -11,7 +11,8 @@ from d2ope.inference.crossfit import Series
 
 # A change counts when it is this many of its own standard errors, and this share of the estimate's.
 CLEAR = 2.0
-MATERIAL = 0.1
+MATERIAL = 0.25
+LOOK_AHEAD = 2
 MAX_RATIO = 0.9
 
 
@@ -27,19 +28,16 @@ class Choice(NamedTuple):
 
 
 def choose_order(series: Series, lowest: int = 1) -> Choice:
-    """The lowest order from which no higher one clearly differs, as far as the chain contracts."""
+    """The lowest order from which the next few do not clearly differ, while the chain contracts."""
     last = len(series.estimates)
-    growing = next((m for m in range(3, last + 1) if _term_ratio(series, m) >= 1), None)
-    top = last if growing is None else growing - 1
-    order = next(
-        (
-            m
-            for m in range(min(lowest, top), top)
-            if not any(_differs(series, m, higher) for higher in range(m + 1, top + 1))
-        ),
-        top,
-    )
-    return Choice(order, bias_left(series, order), growing is None or order < top)
+    for order in range(min(lowest, last), last):
+        ahead = range(order + 1, min(order + LOOK_AHEAD, last) + 1)
+        if not any(_differs(series, order, higher) for higher in ahead):
+            return Choice(order, bias_left(series, order), contracts=True)
+        # One larger term can follow a term that happened to be small. Two in a row do not.
+        if order >= 2 and all(_term_ratio(series, higher) >= 1 for higher in ahead):
+            return Choice(order, bias_left(series, order), contracts=False)
+    return Choice(last, bias_left(series, last), contracts=True)
 
 
 def bias_left(series: Series, order: int) -> float:

@@ -7,6 +7,7 @@ For row j, with f̄ the mean of f over the target's actions:
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -19,18 +20,19 @@ from d2ope.nuisance import OmegaModel, QModel, TauModel
 
 @dataclass(frozen=True)
 class Models:
-    """One fold's nuisances. `q_shift` has been added to Q since fitted-Q evaluation ended."""
+    """One fold's nuisances. `targeting` adds to Q at each row, and to Q̄ at each state."""
 
     q: QModel
     omega: OmegaModel
     tau: TauModel
-    q_shift: float = 0.0
+    targeting: Callable[[Sample], tuple[Floats, Floats]] | None = None
     q_unsettled: float = 0.0
 
 
 class Terms(NamedTuple):
-    """Q̄ and v̄ at each start, and the rest at each row."""
+    """Q̄ (before and after targeting) and v̄ at each start, and the rest at each row."""
 
+    start_fqe: Floats
     start_value: Floats
     start_v: Floats
     delta: Floats
@@ -76,11 +78,14 @@ def terms(sample: Sample, models: Models) -> Terms:
     width = np.shape(towers.v_mean)[-1]
     u, v = (_checked("τ", tower, (rows, width)) for tower in (towers.u, towers.v))
     v_mean = _checked("τ", towers.v_mean, (states, width))
-    value = (sample.policy * q).sum(axis=1)
+    plain = (sample.policy * q).sum(axis=1)
+    at_rows, at_states = models.targeting(sample) if models.targeting else (0.0, 0.0)
+    value = plain + at_states
     return Terms(
+        start_fqe=plain[sample.start],
         start_value=value[sample.start],
         start_v=v_mean[sample.start],
-        delta=sample.td_error(q[sample.state, sample.action], value),
+        delta=sample.td_error(q[sample.state, sample.action] + at_rows, value),
         w=w,
         u=u,
         g=v - sample.discount[:, None] * v_mean[sample.next_state],

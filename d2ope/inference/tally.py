@@ -9,6 +9,8 @@ import numpy as np
 from d2ope.data import Floats, Sample
 from d2ope.inference.sums import Terms
 
+MAXIMA = ("heaviest", "largest_delta")
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -20,19 +22,21 @@ class Tally:
     """
 
     rows: float
+    start_fqe: float
     w: float
     w_squared: float
     delta: float
     delta_squared: float
-    w_reward: float
     mass: Floats
     events: Floats
     products: Floats
     heaviest: float
+    largest_delta: float
 
     def __add__(self, other: Tally) -> Tally:
         summed = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
-        return Tally(**{**summed, "heaviest": max(self.heaviest, other.heaviest)})
+        most = {name: max(getattr(self, name), getattr(other, name)) for name in MAXIMA}
+        return Tally(**(summed | most))
 
 
 def tally_terms(
@@ -43,15 +47,16 @@ def tally_terms(
     events = np.abs(w * (sample.reward - usual_reward))
     return Tally(
         rows=len(w),
+        start_fqe=terms.start_fqe.sum(),
         w=np.abs(w).sum(),
         w_squared=w @ w,
         delta=delta.sum(),
         delta_squared=delta @ delta,
-        w_reward=w @ sample.reward,
         mass=np.bincount(row_group, w * (1 - sample.discount), groups),
         events=np.array([events.sum(), events @ events]),
         products=weighted.T @ weighted,
         heaviest=np.abs(w).max(initial=0),
+        largest_delta=np.abs(delta[w != 0]).max(initial=0),
     )
 
 

@@ -91,12 +91,12 @@ def _debiasing(figures: Figures, error: float) -> Iterator[Finding]:
             f"against a standard error of {error:.3g}. The interval was widened by that much, "
             f"which is itself a rough figure. {MORE_OVERLAP}",
         )
-    if figures["imbalance_left"] > 1:
+    if figures["imbalance_left"] > 0.5:
         yield Finding(
             "imbalance",
-            _graded(figures["imbalance_left"] > 3),
+            _graded(figures["imbalance_left"] > 1),
             f"After debiasing, the weighted log still differs from where the policy goes by "
-            f"{figures['imbalance_left']:.1f} standard deviations, so errors in Q pass into the "
+            f"{figures['imbalance_left']:.1f} standard deviations a step, so errors in Q pass into the "
             f"estimate. {MORE_OVERLAP}",
         )
     if figures["fqe_unsettled"] > error > 0:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from d2ope.data import Floats, Ints, States, Transitions
-from d2ope.nuisance.behaviour import LoggingPolicy, fit_logging_policy
+from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.nuisance.encoding import Encoder, principal_axes
 from d2ope.nuisance.networks import growth, tensor
 from d2ope.nuisance.outcomes import OutcomeNetwork, fit_outcomes
@@ -97,9 +97,8 @@ def bounded(features: Tensor) -> Tensor:
     return features / (norms / MAX_FEATURE_NORM).clamp(min=1)
 
 
-def fit_basis(log: Transitions, seed: int) -> Basis:
+def fit_basis(log: Transitions, logging_policy: LoggingPolicy, seed: int) -> Basis:
     rng = np.random.default_rng(seed)
-    logging_policy = fit_logging_policy(log, seed + 1)
     encoder = logging_policy.encoder
     inputs = torch.from_numpy(encoder(log.states[log.state]))
     actions = torch.from_numpy(np.argsort(logging_policy.action_order)[log.action])

@@ -44,17 +44,21 @@ class BoostedQ:
     unsettled: float = 0.0
 
     def values(self, sample: Sample) -> Floats:
+        """The trees are asked only about actions that the target or the log takes."""
         q = np.full(sample.policy.shape, self.offset)
-        if self.booster is None or not self.trees:
+        if self.booster is None:
             return q
+        needed = sample.policy > 0
+        needed[sample.state, sample.action] = True
         for at in range(0, len(q), CHUNK):
-            states = sample.states[at : at + CHUNK]
+            states, wanted = sample.states[at : at + CHUNK], needed[at : at + CHUNK]
             seen = self.basis.dictionary.describe(states)
-            for action in range(q.shape[1]):
-                table = _table(self.basis, states.values, seen, np.full(len(states), action))
-                q[at : at + CHUNK, action] += self.scale * _predict(
-                    self.booster, table.numpy(), 0, self.trees
-                )
+            for action in np.flatnonzero(wanted.any(axis=0)):
+                rows = np.flatnonzero(wanted[:, action])
+                part = Description(*(field[rows] for field in seen))
+                table = _table(self.basis, states.values[rows], part, np.full(len(rows), action))
+                added = _predict(self.booster, table.numpy(), 0, self.trees)
+                q[at + rows, action] += self.scale * added
         return q
 
 

@@ -44,6 +44,34 @@ class Layer(nn.Module):
         return torch.addmm(self.bias, inputs, self.weight)
 
 
+class Adam:
+    """Adam on one flat vector of weights.
+
+    torch.optim takes seconds to import, and a third of each step for networks this small.
+    """
+
+    def __init__(self, network: nn.Module) -> None:
+        self._parameters = list(network.parameters())
+        self.weights = nn.utils.parameters_to_vector(self._parameters).detach()
+        nn.utils.vector_to_parameters(self.weights, self._parameters)
+        self._mean, self._square = torch.zeros((2, len(self.weights)))
+        self._steps = 0
+
+    def step(self, loss: Tensor, rate: float) -> None:
+        slope = torch.cat([g.flatten() for g in torch.autograd.grad(loss, self._parameters)])
+        self._steps += 1
+        self._mean.lerp_(slope, 0.1)
+        self._square.lerp_(slope.square(), 0.001)
+        size = rate * (1 - 0.999**self._steps) ** 0.5 / (1 - 0.9**self._steps)
+        self.weights.addcdiv_(self._mean, self._square.sqrt().add_(1e-10), value=-size)
+
+    def finish(self) -> None:
+        """Freeze the network, with weights of its own."""
+        for parameter in self._parameters:
+            parameter.data = parameter.data.clone()
+            parameter.requires_grad_(False)
+
+
 @dataclass(frozen=True)
 class Schedule:
     """How long and how fast to train. The held-out loss is read every `check` steps."""
@@ -77,23 +105,18 @@ def train(
 ) -> None:
     """Minimise `loss(row indices)` with Adam, and keep the weights that did best held out."""
     fitted, held_out = (torch.from_numpy(part) for part in inner_split(rows))
-    parameters = list(network.parameters())
-    optimiser = torch.optim.Adam(parameters, schedule.rate, fused=True)
-    best, best_weights, waited = math.inf, [p.detach().clone() for p in parameters], 0
+    optimiser = Adam(network)
+    best, best_weights, waited = math.inf, optimiser.weights.clone(), 0
     for step in range(schedule.steps + 1):
-        if step % schedule.check == 0:
+        if step % schedule.check == 0 or step == schedule.steps:
             with torch.no_grad():
                 current = float((held_out_loss or loss)(held_out))
             waited += 1
             if current < best:
-                best, best_weights, waited = current, [p.detach().clone() for p in parameters], 0
+                best, best_weights, waited = current, optimiser.weights.clone(), 0
             if waited >= schedule.patience or step == schedule.steps:
                 break
-            optimiser.param_groups[0]["lr"] = schedule.rate * (1 - step / (schedule.steps + 1))
-        optimiser.zero_grad()
         batch = fitted[torch.from_numpy(rng.integers(len(fitted), size=schedule.batch))]
-        torch.autograd.backward(loss(batch))
-        optimiser.step()
-    network.requires_grad_(False)
-    for parameter, weights in zip(parameters, best_weights, strict=True):
-        parameter.copy_(weights)
+        optimiser.step(loss(batch), schedule.rate * (1 - step / schedule.steps))
+    optimiser.weights.copy_(best_weights)
+    optimiser.finish()

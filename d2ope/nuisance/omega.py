@@ -28,29 +28,36 @@ from d2ope.nuisance.features import (
     thinned,
     view,
 )
-from d2ope.nuisance.networks import Layer, growth, tensor
+from d2ope.nuisance.networks import Adam, growth, tensor
 
 STEPS = 60
 RATE = 0.03
-BATCH = 16_384
+BATCH = 4096
 PENALTY = 1.0
 CONTRASTS = 12
-# The output grows exponentially up to about this multiple of its mean, and linearly beyond.
-KNEE = 5.0
+# The output falls exponentially below about this share of its mean, and grows linearly above.
+KNEE = 0.4
+# The basis's features enter weakly beside the smooth coordinates: they extrapolate less well.
+ROUGH_INPUT_SCALE = 0.2
 
 
 class RatioNetwork(nn.Module):
-    """Starts at 1 everywhere."""
+    """One hidden layer beside a linear path. It starts at 1 everywhere.
+
+    Inputs come one to a column: with layers this narrow, that is more than twice as fast.
+    """
 
     def __init__(self, inputs: int, width: int, rng: np.random.Generator):
         super().__init__()
-        self.hidden = Layer(inputs, width, rng)
-        self.last = Layer(width, 1, rng, gain=0)
-        self.direct = Layer(inputs, 1, rng, gain=0)
+        first = rng.normal(0, inputs**-0.5, (1 + width, inputs))
+        first[0] = 0
+        self.first = nn.Parameter(tensor(first))
+        self.last = nn.Parameter(torch.zeros(width))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        logit = self.direct(inputs) + self.last(self.hidden(inputs).tanh())
-        return KNEE * softplus(logit[:, 0] + float(np.log(np.expm1(1 / KNEE))))
+        linear, hidden = (self.first @ inputs).split([1, len(self.last)])
+        logit = linear[0] + self.last @ (2 * (2 * hidden).sigmoid() - 1)
+        return KNEE * softplus(logit + float(np.log(np.expm1(1 / KNEE))))
 
 
 @dataclass(frozen=True)
@@ -75,12 +82,12 @@ class NetworkWeights:
         sizes = np.concatenate([self.basis.sizes, self.contrasts.sizes])
         rough = torch.cat([seen.of_state[sample.state, 1:], self.contrasts(seen.contrast)], dim=1)
         smooth = seen.smooth[sample.state] - self.smooth_centre
-        damping = tensor(0.3 * np.sqrt(sizes / (sizes + 0.3)))
+        damping = tensor(ROUGH_INPUT_SCALE * np.sqrt(sizes / (sizes + 0.3)))
         return torch.cat([seen.of_state[sample.state, :1], rough * damping, 0.7 * smooth], dim=1)
 
     def state_factor(self, sample: Sample, seen: View) -> Floats:
         """w without the ratio π / b."""
-        factor: Tensor = self.network(self.inputs(sample, seen))
+        factor: Tensor = self.network(self.inputs(sample, seen).T)
         return self.scale * factor.double().numpy()
 
     def weights(self, sample: Sample) -> Floats:
@@ -127,14 +134,20 @@ def _balance(
 ) -> None:
     """Minimise ‖mean ω · flows - source‖² + mean cost · ω²."""
     rows = len(inputs)
-    steps = int(STEPS * growth(rows) ** 0.35)
-    optimiser = torch.optim.Adam(network.parameters(), RATE, eps=1e-12, fused=True)
+    steps = int(STEPS * growth(rows) ** 0.3)
+    shuffled = torch.from_numpy(rng.permutation(rows))
+    batches = [
+        (inputs[batch].T.contiguous(), flows[batch].T.contiguous() / len(batch), cost[batch])
+        for batch in shuffled.tensor_split(-(-rows // int(BATCH * growth(rows) ** 0.2)))
+    ]
+    # The square of one batch's imbalance would count its noise, so the gradient pairs each batch
+    # with a running mean.
+    memory, imbalance = 1 - 1 / min(len(batches), 3), flows.mean(dim=0) - source
+    optimiser = Adam(network)
     for step in range(steps):
-        optimiser.param_groups[0]["lr"] = RATE * min(1, 2 * (1 - step / steps))
-        batch = slice(None) if rows <= BATCH else torch.from_numpy(rng.integers(rows, size=BATCH))
-        omega = network(inputs[batch])
-        imbalance = omega @ flows[batch] / len(omega) - source
-        optimiser.zero_grad()
-        (imbalance.square().sum() + (cost[batch] * omega.square()).mean()).backward()
-        optimiser.step()
-    network.requires_grad_(False)
+        columns, flow, price = batches[step % len(batches)]
+        omega = network(columns)
+        imbalance = memory * imbalance + (1 - memory) * (flow @ omega.detach() - source)
+        slope = imbalance @ flow + price * omega.detach() / len(omega)
+        optimiser.step(2 * slope @ omega, RATE * min(1, 2 * (1 - step / steps)))
+    optimiser.finish()

@@ -28,7 +28,7 @@ class OutcomeNetwork(nn.Module):
         self.second = Layer(2 * width, width, rng)
         self.shared = Layer(width, targets, rng, gain=0)
         self.direct = Layer(inputs, targets, rng, gain=0)
-        self.slopes = nn.Parameter(torch.zeros(actions, width, targets))
+        self.slopes = nn.Parameter(torch.zeros(actions, targets, width))
         self.offsets = nn.Parameter(torch.zeros(actions, targets))
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,9 +38,9 @@ class OutcomeNetwork(nn.Module):
 
     def effect(self, hidden: Tensor, mix: Tensor) -> Tensor:
         """What the actions add to the prediction, weighted by each row of `mix`."""
-        actions, width, targets = self.slopes.shape
-        slopes = (mix @ self.slopes.view(actions, -1)).view(-1, width, targets)
-        return EFFECT_SCALE * ((hidden[:, :, None] * slopes).sum(dim=1) + mix @ self.offsets)
+        actions, targets, width = self.slopes.shape
+        slopes = (mix @ self.slopes.view(actions, -1)).view(-1, targets, width)
+        return EFFECT_SCALE * ((hidden[:, None] * slopes).sum(dim=2) + mix @ self.offsets)
 
 
 def fit_outcomes(

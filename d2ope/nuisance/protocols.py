@@ -62,3 +62,7 @@ class Learners:
     q: QLearner | None = None
     omega: OmegaLearner | None = None
     tau: TauLearner | None = None
+
+    @property
+    def need_basis(self) -> bool:
+        return self.q is None or self.omega is None or self.tau is None

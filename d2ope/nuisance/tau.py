@@ -26,7 +26,7 @@ from d2ope.nuisance.features import (
     view,
 )
 from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
-from d2ope.nuisance.omega import NetworkWeights, PropensityWeights
+from d2ope.nuisance.omega import CONTRASTS, NetworkWeights, PropensityWeights
 from d2ope.nuisance.protocols import Towers
 
 RIDGE = 3.0
@@ -82,13 +82,16 @@ class TwoTowers:
 
 
 def fit_tau(
-    sample: Sample, basis: Basis, omega: NetworkWeights | PropensityWeights, seed: int
+    sample: Sample, basis: Basis, omega: NetworkWeights | PropensityWeights, seed: int, wide: bool
 ) -> TwoTowers:
+    """`wide` takes every feature. The default ω already balances them all, but another may not."""
     rng, capacity = np.random.default_rng(seed), growth(len(sample))
     sample = thinned(sample)
     seen = view(sample, basis)
-    state_width = 1 + min(len(basis.sizes), int(4 * capacity**0.5))
-    contrasts = Contrasts.fit(seen.contrast, np.ones(len(sample)), int(2 * capacity**0.35))
+    state_width = 1 + min(len(basis.sizes), len(basis.sizes) if wide else int(4 * capacity**0.5))
+    contrasts = Contrasts.fit(
+        seen.contrast, np.ones(len(sample)), CONTRASTS if wide else int(2 * capacity**0.35)
+    )
     correction = Correction(seen.of_state.shape[1], state_width - 1, rng)
     model = TwoTowers(basis, omega, state_width, contrasts, correction, np.zeros(0))
 
@@ -107,20 +110,20 @@ def fit_tau(
             if own
             else model.corrected(linear[solved_on], ratio[solved_on], features[solved_on])
         )
-        last = _last_layer(solved, g[solved_on], ridge)
+        last = solve_last_layer(solved, g[solved_on], ridge, RIDGE)
         u = tests.double() @ last
         miss = torch.eye(len(last)) - u.T @ g[rows].double() / len(rows)
         return miss.square().sum() + RIDGE * (u[:, 1:].square().mean(dim=0) * ridge).sum()
 
-    schedule = Schedule(batch=1024, steps=int(20 * capacity**0.3), rate=0.005, patience=2, check=5)
+    schedule = Schedule(batch=1024, steps=int(12 * capacity**0.4), rate=0.008, patience=1, check=6)
     train(
         correction, lambda r: misfit(r, r), len(sample), schedule, rng, lambda r: misfit(r, fitted)
     )
-    last = _last_layer(model.corrected(linear, ratio, features), g, ridge)
+    last = solve_last_layer(model.corrected(linear, ratio, features), g, ridge, RIDGE)
     return replace(model, last_layer=last.numpy())
 
 
-def _last_layer(tests: Tensor, g: Tensor, ridge: Tensor) -> Tensor:
+def solve_last_layer(tests: Tensor, g: Tensor, ridge: Tensor, strength: float) -> Tensor:
     """W such that u = tests @ W has mean u gᵀ near I.
 
     The constant, which is the slowest mode, is solved exactly. The rest are solved with a ridge.
@@ -134,6 +137,7 @@ def _last_layer(tests: Tensor, g: Tensor, ridge: Tensor) -> Tensor:
     spread = others.T @ (tests.T @ tests / rows) @ others + torch.diag(ridge)
     explained = torch.linalg.solve(spread, cross)
     rest = (
-        others @ torch.linalg.solve(cross.T @ explained + RIDGE * torch.diag(ridge), explained.T).T
+        others
+        @ torch.linalg.solve(cross.T @ explained + strength * torch.diag(ridge), explained.T).T
     )
     return torch.cat([constant - rest @ (moments[:, 1:].T @ constant), rest], dim=1)

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from d2ope.data import Floats, Ints
+from d2ope.sequences import draw
 
 PolicyFunction = Callable[[pd.DataFrame], Any]
 START_STATES = 1000
@@ -48,14 +49,6 @@ class Outcome(NamedTuple):
     terminated: NDArray[np.bool_]
 
 
-def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:
-    """One index from each row's distribution."""
-    cumulative = probabilities.cumsum(axis=1)
-    threshold = rng.random((len(cumulative), 1)) * cumulative[:, -1:]
-    chosen: Ints = (cumulative <= threshold).sum(axis=1)
-    return chosen
-
-
 def greedy(q: Floats) -> Floats:
     best: Floats = np.eye(q.shape[1])[q.argmax(axis=1)]
     return best
@@ -79,6 +72,10 @@ class Task(ABC):
 
     @abstractmethod
     def logging_probabilities(self, states: Floats) -> Floats: ...
+
+    @abstractmethod
+    def true_value(self, policy: PolicyFunction | None = None) -> float:
+        """The value of the target, or of a callable that gives probabilities."""
 
     @property
     def state(self) -> list[str]:
@@ -154,7 +151,6 @@ class RolloutTask(Task):
         return self._with_target(self.reference_states)
 
     def true_value(self, policy: PolicyFunction | None = None) -> float:
-        """The value of the target, or of a callable that gives probabilities."""
         return float(self.returns(policy).mean())
 
     def returns(self, policy: PolicyFunction | None = None) -> Floats:

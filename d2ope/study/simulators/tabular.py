@@ -12,7 +12,8 @@ from scipy.special import softmax
 
 from d2ope.data import Floats, Ints
 from d2ope.errors import InputError
-from d2ope.study.simulators.base import Outcome, PolicyFunction, Task, draw
+from d2ope.sequences import draw
+from d2ope.study.simulators.base import Outcome, PolicyFunction, Task
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,6 @@ class TabularTask(Task):
         return self.tables.logging[self.index(states)]
 
     def true_value(self, policy: PolicyFunction | None = None) -> float:
-        """The exact value of the target, or of a callable that gives probabilities."""
         table = np.asarray((policy or self.target)(self._frame(self.tables.features)))
         return float(self.tables.start @ (table * self.tables.q(table)).sum(axis=1))
 

@@ -1,0 +1,1 @@
+"""Other estimators, for comparison. The verdict does not speak for them."""

@@ -1,0 +1,117 @@
+"""Run the baselines that were asked for, on the folds and models of the main estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import norm
+
+from d2ope.baselines import importance, pair_network
+from d2ope.baselines.coindice import coindice
+from d2ope.data import Floats, Sample
+from d2ope.inference.folds import Split
+from d2ope.inference.order import critical_value
+from d2ope.inference.sums import Models
+from d2ope.nuisance.behaviour import LoggingPolicy
+from d2ope.results import Estimate, Finding
+from d2ope.settings import Settings
+
+PAIR_NETWORK_ROWS = 5000
+
+
+@dataclass(frozen=True)
+class Baselines:
+    estimates: tuple[Estimate, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+
+def run_baselines(
+    sample: Sample,
+    split: Split,
+    settings: Settings,
+    logging: Sequence[LoggingPolicy],
+    models: Sequence[Models],
+) -> Baselines:
+    """FQE and DRL are not here: the main estimate passes through both."""
+    estimates, findings = [], []
+    if "mis" in settings.also:
+        estimates.append(_marginalised(sample, split, models, settings.level))
+    if sampled := [name for name in settings.also if "pdis" in name]:
+        paths = importance.trace_paths(sample, _propensities(sample, split, logging))
+        for name in sampled:
+            normalised = name.startswith("snpdis")
+            if name.endswith("bootstrap"):
+                found = importance.bootstrap(name, paths, normalised, settings.level, settings.seed)
+            else:
+                found = importance.bernstein(name, paths, normalised, settings.level)
+            estimates.append(found)
+        findings += _importance_notes(sample)
+    if "coindice" in settings.also:
+        estimates.append(coindice(sample, settings.level))
+    if "pair_network" in settings.also:
+        estimates += _pair_network(sample, split, models, settings.level)
+    return Baselines(tuple(estimates), tuple(findings))
+
+
+def _marginalised(sample: Sample, split: Split, models: Sequence[Models], level: float) -> Estimate:
+    """The mean of w r. Its standard error treats w as known."""
+    earned = np.zeros(split.groups)
+    for fold, fitted in zip(split.folds, models, strict=True):
+        every = split.held_out(sample, fold)[0]
+        for rows in np.array_split(every, -(-len(every) // 32_768)):
+            weights = fitted.omega.weights(sample.subset(rows, rows[:0]))
+            earned += np.bincount(
+                split.row_group[rows], weights * sample.reward[rows], split.groups
+            )
+    earned /= split.repeats * len(sample)
+    mean = float(earned.sum())
+    scores = earned - mean * np.bincount(split.row_group) / len(sample)
+    error = float(np.sqrt(scores @ scores * split.groups / (split.groups - 1)))
+    half = critical_value(level, split.groups - 1) * error
+    return Estimate("mis", mean, error, mean - half, mean + half)
+
+
+def _propensities(sample: Sample, split: Split, logging: Sequence[LoggingPolicy]) -> Floats:
+    if sample.propensity is not None:
+        return sample.propensity
+    estimated = np.zeros(len(sample))
+    for fold, policy in zip(split.folds, logging, strict=True):
+        rows = split.held_out(sample, fold)[0]
+        probabilities = policy(sample.states[sample.state[rows]])
+        estimated[rows] += probabilities[np.arange(len(rows)), sample.action[rows]] / split.repeats
+    return np.maximum(estimated, 1 / len(sample))
+
+
+def _importance_notes(sample: Sample) -> list[Finding]:
+    notes = {
+        "estimated_propensities": sample.propensity is None
+        and "The log has no propensities, so importance sampling used estimated ones.",
+        "importance_ignores_reference": sample.start_episode is None
+        and "Importance sampling values the log's own start states, not the reference.",
+    }
+    return [Finding(code, "ok", message) for code, message in notes.items() if message]
+
+
+def _pair_network(
+    sample: Sample, split: Split, models: Sequence[Models], level: float
+) -> list[Estimate]:
+    estimates, scores = [], []
+    for fold, fitted in zip(split.folds, models, strict=True):
+        tau = pair_network.fit_pair_tau(split.training(sample, fold), fold.seed)
+        rows, starts = split.held_out(sample, fold)
+        rows = rows[:: -(-len(rows) // PAIR_NETWORK_ROWS)]
+        part = np.unique(split.row_group[rows], return_inverse=True)[1] % 3
+        found = pair_network.debias_fold(sample.subset(rows, starts), part, fitted, tau, fold.seed)
+        estimates.append(found[0])
+        scores.append(found[1])
+    pooled = np.hstack(scores)
+    errors = pooled.std(axis=1, ddof=1) / np.sqrt(pooled.shape[1] / split.repeats)
+    z = float(norm.ppf((1 + level) / 2))
+    return [
+        Estimate("pair_network", mean, error, mean - z * error, mean + z * error, order)
+        for order, mean, error in zip(
+            (2, 3), np.mean(estimates, 0).tolist(), errors.tolist(), strict=True
+        )
+    ]

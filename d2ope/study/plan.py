@@ -1,0 +1,91 @@
+"""What a coverage study runs: cells, each a simulator, a size, settings and a run of seeds."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from d2ope.errors import InputError
+from d2ope.settings import Settings
+from d2ope.validation import suggestion, validated
+
+if TYPE_CHECKING:
+    from d2ope.study.simulators import Simulator
+
+Option = bool | int | float | str
+
+
+class Cell(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    simulator: str = Field(description="A built-in name, or python:module:factory.")
+    options: dict[str, Option] = Field({}, description="Keywords for the simulator.")
+    episodes: int = Field(ge=1, description="Episodes in each log.")
+    runs: int = Field(200, ge=2, description="Logs, one for each seed.")
+    first_seed: int = Field(1000, ge=0, description="Seeds count up from here.")
+    state: list[str] | None = Field(None, description="In place of the simulator's state columns.")
+    propensities: bool = Field(True, description="Whether the estimator is shown them.")
+    estimator: Settings = Field(Settings(), description="As in a job file. Each run sets the seed.")
+
+    @property
+    def seeds(self) -> range:
+        return range(self.first_seed, self.first_seed + self.runs)
+
+    def definition(self) -> dict[str, Any]:
+        """All that a run depends on besides its seed."""
+        return self.model_dump(mode="json", exclude_defaults=True, exclude={"runs", "first_seed"})
+
+
+class Plan(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    cells: dict[str, Cell] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _names_fit_files(self) -> Plan:
+        for name in self.cells:
+            if not name or name[0] == "." or not all(c.isalnum() or c in "-_." for c in name):
+                raise ValueError(f"the cell {name!r} names a file: use letters, digits, - and _")
+        return self
+
+
+def load_plan(path: Path) -> Plan:
+    try:
+        return validated(Plan, tomllib.loads(path.read_text(encoding="utf-8-sig")), str(path))
+    except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"The plan {path} cannot be read as TOML in UTF-8: {error}") from None
+
+
+def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simulator:
+    from d2ope.policies.imported import load
+    from d2ope.study import simulators, spoiled
+
+    built_in: dict[str, Any] = {
+        "cartpole": simulators.CartPole,
+        "circle": simulators.Circle,
+        "diabetes": simulators.Diabetes,
+        "sepsis": simulators.Sepsis,
+        "shifting": simulators.Shifting,
+        "circle-noisy": spoiled.NoisyCircle,
+        "diabetes-constant-omega": spoiled.DiabetesWithConstantOmega,
+    }
+    if name.startswith("python:"):
+        factory = load(name.removeprefix("python:"), base)
+    elif name in built_in:
+        factory = built_in[name]
+    else:
+        raise InputError(f"Unknown simulator {name!r}. {suggestion(name, built_in, 'simulators')}")
+    try:
+        simulator: Simulator = factory(**options)
+    except TypeError as error:
+        raise InputError(f"The simulator {name!r} does not take {dict(options)}: {error}") from None
+    for needed in ("gamma", "state", "log", "target", "reference", "true_value"):
+        if not hasattr(simulator, needed):
+            raise InputError(
+                f"The simulator {name!r} has no `{needed}`. See d2ope.study.simulators.Simulator."
+            )
+    return simulator
