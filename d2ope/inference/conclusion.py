@@ -148,6 +148,7 @@ def _rare_event_floor(
 def _chain_figures(sums: Sequence[Sums], choice: Choice, mean_weight: float) -> dict[str, float]:
     left, noise = np.mean([chain.imbalance_left(fold, choice.order) for fold in sums], axis=0)
     return {
+        "order": choice.order,
         "bias_left": choice.bias_left,
         "chain_contracts": choice.contracts,
         "imbalance_left": np.sqrt(max(0.0, left - 3 * noise)) / max(mean_weight, 1.0),

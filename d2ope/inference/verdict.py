@@ -91,6 +91,13 @@ def _debiasing(figures: Figures, error: float) -> Iterator[Finding]:
             f"against a standard error of {error:.3g}. The interval was widened by that much, "
             f"which is itself a rough figure. {MORE_OVERLAP}",
         )
+    if figures["order"] > 1 and figures["tau_misfit"] > 1.5:
+        yield Finding(
+            "poor_tau",
+            "caution",
+            f"The estimate leans on τ, whose held-out misfit is {figures['tau_misfit']:.2g}, where 0 "
+            f"is exact and 1 is no τ at all. Debiasing may have overshot. {MORE_OVERLAP}",
+        )
     if figures["imbalance_left"] > 0.5:
         yield Finding(
             "imbalance",
@@ -161,7 +168,7 @@ def _starts(figures: Figures) -> Iterator[Finding]:
 
 def _assumptions(figures: Figures) -> Iterator[Finding]:
     gain = figures.get("markov_gain", 0.0)
-    if gain >= 0.1:
+    if gain >= 0.05:
         yield Finding(
             "not_markov",
             "caution",

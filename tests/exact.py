@@ -1,0 +1,54 @@
+"""Logs of tabular tasks as arrays, and the inference on them with no model fitted."""
+
+import numpy as np
+
+from d2ope.data import Sample, StateColumn, States
+from d2ope.inference.conclusion import Evidence, conclude
+from d2ope.inference.folds import split_log
+from d2ope.inference.held_out import sum_part
+from d2ope.inference.sums import Models
+from d2ope.sequences import draw
+from d2ope.settings import Settings
+
+
+def tabular_sample(task, episodes, steps, seed, fixed_starts=False):
+    """Every episode has `steps` transitions, under a task that never terminates."""
+    rng, tables = np.random.default_rng(seed), task.tables
+    states = [rng.choice(len(tables.start), episodes, p=tables.start)]
+    actions = []
+    for _ in range(steps):
+        actions.append(draw(tables.logging[states[-1]], rng))
+        states.append(draw(tables.moves[states[-1], actions[-1]], rng))
+    state, action, following = (np.array(x).T.ravel() for x in (states[:-1], actions, states[1:]))
+    return Sample(
+        states=States(tables.features.astype(np.float32), (StateColumn("x0"),)),
+        state=state,
+        next_state=following,
+        action=action,
+        reward=tables.rewards[state, action, following],
+        discount=np.full(len(state), task.gamma),
+        propensity=None,
+        episode=np.repeat(np.arange(episodes), steps),
+        step=np.tile(np.arange(steps), episodes),
+        episode_unit=np.arange(episodes),
+        start=np.arange(len(tables.start)) if fixed_starts else states[0],
+        start_episode=None if fixed_starts else np.arange(episodes),
+        actions=tuple(range(tables.logging.shape[1])),
+        gamma=task.gamma,
+        policy=task.target_table,
+    )
+
+
+def infer(sample, nuisances, parts=1, **settings):
+    """The pipeline's map and reduce steps, with the same given nuisances in every fold."""
+    settings = Settings(**{"folds": 2, "repeats": 1, **settings})
+    split, models = split_log(sample, settings), Models(nuisances, nuisances, nuisances)
+
+    def uniform(states):
+        return np.full((len(states), len(sample.actions)), 1 / len(sample.actions))
+
+    held_out = [
+        [sum_part(sample, split, fold, (part, parts), models, uniform) for part in range(parts)]
+        for fold in split.folds
+    ]
+    return conclude(Evidence("target", sample, split, settings, (), {}), {}, held_out)
