@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
 Label: TypeAlias = bool | int | float | str
 
 
@@ -92,10 +93,11 @@ class Transitions:
         return len(self.state)
 
     @property
-    def continues(self) -> NDArray[np.bool_]:
+    def continues(self) -> Flags:
         """Whether the row below each row is the next decision of the same episode."""
         follows = (np.diff(self.episode) == 0) & (np.diff(self.step) == 1)
-        return np.append(follows, False)[: len(self)] & (self.discount > 0)
+        continues: Flags = np.append(follows, False)[: len(self)] & (self.discount > 0)
+        return continues
 
     def td_error(self, q: Floats, value: Floats) -> Floats:
         """δ = r + γ V(s') - Q(s, a), from Q at each row and V at each state."""

@@ -15,6 +15,11 @@ def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:
     return chosen
 
 
+def sum_by(index: Ints, values: Floats, count: int) -> Floats:
+    """The sum of the values at each index below `count`."""
+    return np.bincount(index, values, count).astype(np.float64, copy=False)
+
+
 def sums_ahead(values: Floats, carry: Floats) -> Floats:
     """Solve y[j] = values[j] + carry[j] * y[j + 1], doubling the reach at each pass."""
     total, carry = values.astype(np.float64), carry.astype(np.float64)

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import softmax, xlogy
 from scipy.stats import chi2
 
-from d2ope.data import Floats, Sample
+from d2ope.data import Floats, Ints, Sample
 from d2ope.nuisance.encoding import Encoder, principal_axes
 from d2ope.nuisance.features import thinned
 from d2ope.results import Estimate
@@ -29,8 +29,9 @@ def coindice(sample: Sample, level: float) -> Estimate:
     axes = principal_axes(inputs, max(0, MAX_FEATURES // len(sample.actions) - 1))[0]
     of_state = np.column_stack([np.ones(len(inputs)), inputs @ axes])
 
-    def features(states: np.ndarray, mix: Floats) -> Floats:
-        return (mix[:, :, None] * of_state[states, None, :]).reshape(len(states), -1)
+    def features(states: Ints, mix: Floats) -> Floats:
+        products: Floats = (mix[:, :, None] * of_state[states, None, :]).reshape(len(states), -1)
+        return products
 
     here = features(sample.state, np.eye(len(sample.actions))[sample.action])
     ahead = features(sample.next_state, sample.policy[sample.next_state])

@@ -41,7 +41,8 @@ def trace_paths(sample: Sample, propensity: Floats) -> Paths:
 
     def along_run(values: Floats) -> Floats:
         total = np.cumsum(values)
-        return total - (total - values)[origin]
+        since_origin: Floats = total - (total - values)[origin]
+        return since_origin
 
     possible = along_run((ratio == 0).astype(float)) == 0
     log_weight = along_run(np.log(np.where(ratio > 0, ratio, 1.0)))

@@ -39,7 +39,7 @@ class Points(NamedTuple):
 
 
 class PairNetwork(nn.Module):
-    def __init__(self, inputs: int, width: int, rng: np.random.Generator):
+    def __init__(self, inputs: int, width: int, rng: np.random.Generator) -> None:
         super().__init__()
         sizes = [2 * inputs] + [width] * DEPTH
         self.hidden = nn.ModuleList(Layer(a, b, rng) for a, b in pairwise(sizes))
@@ -125,7 +125,8 @@ def debias_fold(
             tau(origins[at : at + step], here[partners[at : at + step]])
             for at in range(0, len(origins), step)
         ]
-        return (torch.cat(weights).numpy() * delta[partners]).mean(axis=1)
+        means: Floats = (torch.cat(weights).numpy() * delta[partners]).mean(axis=1)
+        return means
 
     value, delta, estimates, scores = found.start_value.mean(), found.delta, [], []
     for _ in range(2):

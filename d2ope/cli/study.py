@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -55,9 +56,7 @@ def study(
     with progress() as meter:
         meter.status("Finding the true values")
         base = (plan.parent if plan else Path()).resolve()
-        run_plan(
-            chosen, out, base, workers or available_cores(), lambda *done: meter(*done, unit="runs")
-        )
+        run_plan(chosen, out, base, workers or available_cores(), partial(meter, unit="runs"))
     summaries = {
         name: summarise(saved, cell.estimator.level)
         for name, cell in chosen.cells.items()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import lightgbm as lgb
 import numpy as np
 
-from d2ope.data import Floats, Ints, Transitions
+from d2ope.data import Flags, Floats, Ints, Transitions
 from d2ope.nuisance.encoding import Encoder
 
 MAX_ROWS = 10_000
@@ -42,7 +42,7 @@ def far_start_share(log: Transitions, encoder: Encoder) -> float:
         outside |= np.isnan(asked) & (len(known) == len(seen))
     # The log's own distances are between its halves: neighbours in time would be too close.
     first, second = np.array_split(encoder(logged), 2)
-    usual = np.quantile(_nearest(_some(second, 1000), first), 0.99)
+    usual = float(np.quantile(_nearest(_some(second, 1000), first), 0.99))
     nearest = _nearest(encoder(starts), np.vstack([first, second]))
     return float(np.mean(outside | (nearest > max(1.25 * usual, 0.5))))
 
@@ -96,7 +96,7 @@ def propensity_unexplained(log: Transitions, propensity: Floats) -> float:
 
 
 def _some(rows: np.ndarray, most: int = MAX_ROWS) -> np.ndarray:
-    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+    return rows.take(np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int), axis=0)
 
 
 def _nearest(points: Floats, others: Floats) -> Floats:
@@ -119,7 +119,7 @@ def _bends(inputs: Floats, numeric: int, rng: np.random.Generator) -> Floats:
     return np.column_stack([numbers**2, np.abs(numbers - 1), np.abs(numbers + 1), waves])
 
 
-def _ridge_residuals(inputs: Floats, outcomes: Floats, half: np.ndarray) -> Floats:
+def _ridge_residuals(inputs: Floats, outcomes: Floats, half: Flags) -> Floats:
     residuals = np.empty(outcomes.shape)
     for fitted in (half, ~half):
         x, y = inputs - inputs[fitted].mean(axis=0), outcomes - outcomes[fitted].mean(axis=0)
@@ -130,7 +130,7 @@ def _ridge_residuals(inputs: Floats, outcomes: Floats, half: np.ndarray) -> Floa
     return residuals
 
 
-def _tree_residuals(inputs: Floats, outcome: Floats, half: np.ndarray) -> Floats:
+def _tree_residuals(inputs: Floats, outcome: Floats, half: Flags) -> Floats:
     parameters = {
         "num_leaves": 15,
         "deterministic": True,

@@ -20,7 +20,8 @@ MAX_BLOCKS = 10
 def estimates_by_order(blocks: Sums, orders: int) -> Floats:
     """η(1) to η(`orders`). There must be at least that many blocks."""
     first = plug_in(blocks) + blocks.w_delta.sum() / blocks.rows.sum()
-    return first + np.cumsum([0.0, *_corrections(blocks, orders - 1)])
+    estimates: Floats = first + np.cumsum([0.0, *_corrections(blocks, orders - 1)])
+    return estimates
 
 
 def plug_in(sums: Sums) -> float:

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from d2ope.data import Floats, Label, Sample
+from d2ope.data import Sample
 from d2ope.inference import chain
 from d2ope.inference.crossfit import Series, cross_fit
 from d2ope.inference.folds import Split
@@ -75,7 +75,7 @@ def conclude(
         **_log_figures(sample, split),
         "degrees_of_freedom": series.freedom,
         "fold_agreement": agreement[at],
-        "fqe_unsettled": np.mean([fold.q_unsettled for fold in folds]),
+        "fqe_unsettled": float(np.mean([fold.q_unsettled for fold in folds])),
         "unsupported_share": sum(unsupported.values()),
     }
     diagnostics = {
@@ -159,7 +159,7 @@ def _chain_figures(sums: Sequence[Sums], choice: Choice, mean_weight: float) -> 
 def _log_figures(sample: Sample, split: Split) -> dict[str, float]:
     return {
         "transitions": len(sample),
-        "terminations": np.count_nonzero(sample.discount == 0) if sample.gamma else 0,
+        "terminations": int(np.sum(sample.discount == 0)) if sample.gamma else 0,
         "starts": len(sample.start),
         "own_starts_fixed": sample.start_episode is not None and split.start_group is None,
         "units_kept_whole": split.units_kept_whole,

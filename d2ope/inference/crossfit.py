@@ -29,7 +29,8 @@ class Series:
 
     @property
     def std_errors(self) -> Floats:
-        return np.sqrt(np.sum(self.scores**2, axis=1))
+        errors: Floats = np.sqrt(np.sum(self.scores**2, axis=1))
+        return errors
 
 
 def cross_fit(folds: Sequence[Sums], split: Split, orders: int) -> tuple[Series, Floats]:

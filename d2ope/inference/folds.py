@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from d2ope.data import Ints, Transitions
+from d2ope.data import Flags, Ints, Transitions
 from d2ope.errors import InputError
 from d2ope.settings import Settings
 
@@ -68,7 +68,7 @@ class Split:
                 starts = rows
         return log.subset(rows, starts)
 
-    def _members(self, log: Transitions, chosen: Ints) -> tuple[Ints, Ints]:
+    def _members(self, log: Transitions, chosen: Flags) -> tuple[Ints, Ints]:
         rows = np.flatnonzero(chosen[self.row_group])
         if self.start_group is None:
             return rows, np.arange(len(log.start))
@@ -140,11 +140,11 @@ def _gather(rows: Ints, rng: np.random.Generator) -> Ints:
     order = rng.permutation(len(rows))
     order = order[np.argsort(rows[order] == 0, kind="stable")]
     group = np.empty(len(rows), dtype=np.int16)
-    group[order] = np.arange(len(rows)) % min(MAX_GROUPS, np.count_nonzero(rows))
+    group[order] = np.arange(len(rows)) % min(MAX_GROUPS, int(np.count_nonzero(rows)))
     return group
 
 
-def _deal(rows: Ints, has_start: Ints, folds: int, rng: np.random.Generator) -> list[Ints]:
+def _deal(rows: Ints, has_start: Flags, folds: int, rng: np.random.Generator) -> list[Ints]:
     """Deal in rounds of like groups, so that every fold gets its share of rows and of starts."""
     order = np.lexsort((rng.random(len(rows)), rows, ~has_start))
     hands = np.concatenate([rng.permutation(folds) for _ in range(0, len(rows), folds)])

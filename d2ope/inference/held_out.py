@@ -55,8 +55,9 @@ def sum_part(
     def summed(rows: Ints, starts: Ints) -> HeldOut:
         chunk, groups = sample.subset(rows, starts), len(fold.groups)
         found, row_group = terms(chunk, models), position[split.row_group[rows]]
-        fixed = split.start_group is None
-        start_group = np.zeros_like(starts) if fixed else position[split.start_group[starts]]
+        start_group = np.zeros_like(starts)
+        if split.start_group is not None:
+            start_group = position[split.start_group[starts]]
         return HeldOut(
             sum_terms(found, row_group, start_group, groups),
             tally_terms(found, chunk, row_group, groups, usual_reward),

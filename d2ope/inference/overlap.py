@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2ope.data import Floats, Label, Sample
+from d2ope.sequences import sum_by
 
 BINS = 48
 # The log cannot speak for an action that the target takes this many times as often...
@@ -50,6 +51,6 @@ def count_overlap(sample: Sample, logging: Floats) -> Overlap:
     logging = np.pad(logging, ((0, 0), (0, count - logging.shape[1])))
     band = (BINS - 1 + 3 * np.log2(np.maximum(logging, 1e-30))).clip(0, BINS - 1).astype(int)
     cell = band + BINS * np.arange(count)
-    wanted = np.bincount(cell.ravel(), sample.policy[sample.state].ravel(), count * BINS)
+    wanted = sum_by(cell.ravel(), sample.policy[sample.state].ravel(), count * BINS)
     taken = np.bincount(cell[np.arange(len(sample)), sample.action], minlength=count * BINS)
     return Overlap(wanted.reshape(count, BINS), taken.reshape(count, BINS).astype(float))

@@ -16,6 +16,7 @@ import numpy as np
 from d2ope.data import Floats, Ints, Sample
 from d2ope.errors import InputError
 from d2ope.nuisance import OmegaModel, QModel, TauModel
+from d2ope.sequences import sum_by
 
 
 @dataclass(frozen=True)
@@ -104,10 +105,10 @@ def sum_terms(terms: Terms, row_group: Ints, start_group: Ints, groups: int) -> 
         start_v[group] = terms.start_v[start_group == group].sum(axis=0)
     return Sums(
         starts=np.bincount(start_group, minlength=groups).astype(float),
-        start_value=np.bincount(start_group, terms.start_value, groups),
+        start_value=sum_by(start_group, terms.start_value, groups),
         start_v=start_v,
         rows=np.bincount(row_group, minlength=groups).astype(float),
-        w_delta=np.bincount(row_group, terms.w * terms.delta, groups),
+        w_delta=sum_by(row_group, terms.w * terms.delta, groups),
         w_g=w_g,
         u_delta=u_delta,
         u_g=u_g,

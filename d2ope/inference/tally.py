@@ -6,19 +6,22 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from d2ope.data import Floats, Sample
+from d2ope.data import Floats, Ints, Sample
 from d2ope.inference.sums import Terms
+from d2ope.sequences import sum_by
 
 MAXIMA = ("heaviest", "largest_delta")
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Attributes:
-    mass: Σ w (1 - γ) for each group. Over all rows its mean should be 1.
-    events: Σ |w e| and Σ (w e)², where e is the reward less its median.
-    products: The Gram matrix of w δ and w g, for the paper's standard error.
-    heaviest: The largest |w|.
+    """Sums over rows, but for `start_fqe`, which is over starts, and the two maxima.
+
+    Attributes:
+        mass: Σ w (1 - γ) for each group. Over all rows its mean should be 1.
+        events: Σ |w e| and Σ (w e)², where e is the reward less its median.
+        products: The Gram matrix of w δ and w g, for the paper's standard error.
+        heaviest: The largest |w|.
     """
 
     rows: float
@@ -40,7 +43,7 @@ class Tally:
 
 
 def tally_terms(
-    terms: Terms, sample: Sample, row_group: np.ndarray, groups: int, usual_reward: float
+    terms: Terms, sample: Sample, row_group: Ints, groups: int, usual_reward: float
 ) -> Tally:
     w, delta = terms.w, terms.delta
     weighted = w[:, None] * np.column_stack([delta, terms.g])
@@ -49,10 +52,10 @@ def tally_terms(
         rows=len(w),
         start_fqe=terms.start_fqe.sum(),
         w=np.abs(w).sum(),
-        w_squared=w @ w,
+        w_squared=float(w @ w),
         delta=delta.sum(),
-        delta_squared=delta @ delta,
-        mass=np.bincount(row_group, w * (1 - sample.discount), groups),
+        delta_squared=float(delta @ delta),
+        mass=sum_by(row_group, w * (1 - sample.discount), groups),
         events=np.array([events.sum(), events @ events]),
         products=weighted.T @ weighted,
         heaviest=np.abs(w).max(initial=0),

@@ -95,16 +95,16 @@ def _debiasing(figures: Figures, error: float) -> Iterator[Finding]:
         yield Finding(
             "poor_tau",
             "caution",
-            f"The estimate leans on τ, whose held-out misfit is {figures['tau_misfit']:.2g}, where 0 "
-            f"is exact and 1 is no τ at all. Debiasing may have overshot. {MORE_OVERLAP}",
+            f"The estimate leans on τ, whose held-out misfit is {figures['tau_misfit']:.2g}, "
+            f"where 0 is exact and 1 is no τ at all. Debiasing may have overshot. {MORE_OVERLAP}",
         )
     if figures["imbalance_left"] > 0.5:
         yield Finding(
             "imbalance",
             _graded(figures["imbalance_left"] > 1),
             f"After debiasing, the weighted log still differs from where the policy goes by "
-            f"{figures['imbalance_left']:.1f} standard deviations a step, so errors in Q pass into the "
-            f"estimate. {MORE_OVERLAP}",
+            f"{figures['imbalance_left']:.1f} standard deviations a step, so errors in Q "
+            f"pass into the estimate. {MORE_OVERLAP}",
         )
     if figures["fqe_unsettled"] > error > 0:
         yield Finding(

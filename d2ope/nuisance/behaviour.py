@@ -17,7 +17,7 @@ from d2ope.nuisance.networks import Layer, Schedule, growth, in_chunks, tensor, 
 class BehaviourNetwork(nn.Module):
     """Logits that start at each action's overall frequency."""
 
-    def __init__(self, inputs: int, counts: Ints, width: int, rng: np.random.Generator):
+    def __init__(self, inputs: int, counts: Ints, width: int, rng: np.random.Generator) -> None:
         super().__init__()
         self.hidden = Layer(inputs, width, rng, gain=0.5)
         self.last = Layer(width, len(counts), rng, gain=0)

@@ -17,7 +17,7 @@ HELD_OUT_ROWS = 10_000
 
 
 def growth(rows: int) -> float:
-    """Every model's capacity is a power of this: a fixed bias would outlast a shrinking interval."""
+    """Each model's capacity is a power of this: a fixed bias would outgrow a shrinking interval."""
     return max(1.0, rows / 3000)
 
 
@@ -33,7 +33,9 @@ def in_chunks(compute: Callable[[slice], Tensor], count: int) -> Tensor:
 class Layer(nn.Module):
     """A linear layer that draws from its own generator: torch's global one is shared by threads."""
 
-    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator, gain: float = 1):
+    def __init__(
+        self, inputs: int, outputs: int, rng: np.random.Generator, gain: float = 1
+    ) -> None:
         super().__init__()
         self.weight = nn.Parameter(
             tensor(rng.normal(0, gain / max(inputs, 1) ** 0.5, (inputs, outputs)))

@@ -47,7 +47,7 @@ class RatioNetwork(nn.Module):
     Inputs come one to a column: with layers this narrow, that is more than twice as fast.
     """
 
-    def __init__(self, inputs: int, width: int, rng: np.random.Generator):
+    def __init__(self, inputs: int, width: int, rng: np.random.Generator) -> None:
         super().__init__()
         first = rng.normal(0, inputs**-0.5, (1 + width, inputs))
         first[0] = 0
@@ -55,7 +55,7 @@ class RatioNetwork(nn.Module):
         self.last = nn.Parameter(torch.zeros(width))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        linear, hidden = (self.first @ inputs).split([1, len(self.last)])
+        linear, hidden = torch.split(self.first @ inputs, [1, len(self.last)])
         logit = linear[0] + self.last @ (2 * (2 * hidden).sigmoid() - 1)
         return KNEE * softplus(logit + float(np.log(np.expm1(1 / KNEE))))
 
@@ -88,7 +88,7 @@ class NetworkWeights:
     def state_factor(self, sample: Sample, seen: View) -> Floats:
         """w without the ratio π / b."""
         factor: Tensor = self.network(self.inputs(sample, seen).T)
-        return self.scale * factor.double().numpy()
+        return (self.scale * factor.double()).numpy()
 
     def weights(self, sample: Sample) -> Floats:
         factor = self.state_factor(sample, view(sample, self.basis))

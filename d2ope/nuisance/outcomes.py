@@ -22,7 +22,7 @@ class OutcomeNetwork(nn.Module):
 
     def __init__(
         self, inputs: int, actions: int, targets: int, width: int, rng: np.random.Generator
-    ):
+    ) -> None:
         super().__init__()
         self.first = Layer(inputs, 2 * width, rng, gain=0.5)
         self.second = Layer(2 * width, width, rng)

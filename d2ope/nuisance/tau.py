@@ -36,7 +36,7 @@ HIDDEN = 16
 class Correction(nn.Module):
     """u's hidden layer. It starts at 0, where u is linear in v."""
 
-    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator):
+    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator) -> None:
         super().__init__()
         self.hidden = Layer(inputs, HIDDEN, rng)
         self.last = Layer(HIDDEN, outputs, rng, gain=0)

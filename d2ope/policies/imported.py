@@ -16,7 +16,7 @@ from d2ope.errors import InputError
 from d2ope.validation import suggestion
 
 
-def load(argument: str, base: Path) -> Callable[[Any], Any]:
+def load(argument: str, base: Path) -> Callable[..., Any]:
     """The module is a dotted name or a .py file. It is looked for in `base` first."""
     module_name, _, attribute = (piece.strip() for piece in argument.rpartition(":"))
     if not module_name or not attribute:
@@ -34,14 +34,14 @@ def load(argument: str, base: Path) -> Callable[[Any], Any]:
         ) from error
     function = _attribute(module, module_name, attribute)
 
-    def call(states: Any) -> Any:
+    def call(*arguments: Any, **keywords: Any) -> Any:
         with _searching(folder):
-            return function(states)
+            return function(*arguments, **keywords)
 
     return call
 
 
-def _attribute(module: ModuleType, module_name: str, attribute: str) -> Callable[[Any], Any]:
+def _attribute(module: ModuleType, module_name: str, attribute: str) -> Callable[..., Any]:
     try:
         found: Any = reduce(getattr, attribute.split("."), module)
     except AttributeError:
@@ -53,7 +53,7 @@ def _attribute(module: ModuleType, module_name: str, attribute: str) -> Callable
             f"{attribute!r} in {module_name!r} is of type {type(found).__name__}, which cannot be "
             "called. Wrap a fitted model with d2ope.policies.from_sklearn or from_d3rlpy."
         )
-    function: Callable[[Any], Any] = found
+    function: Callable[..., Any] = found
     return function
 
 

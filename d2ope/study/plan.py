@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,6 +73,7 @@ def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simu
         "circle-noisy": spoiled.NoisyCircle,
         "diabetes-constant-omega": spoiled.DiabetesWithConstantOmega,
     }
+    factory: Callable[..., Any]
     if name.startswith("python:"):
         factory = load(name.removeprefix("python:"), base)
     elif name in built_in:

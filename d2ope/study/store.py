@@ -1,4 +1,4 @@
-"""A cell's runs on disk: JSON Lines, with the cell and its true value first, then one run a line."""
+"""A cell's runs as JSON Lines: the cell and its true value first, then one run to a line."""
 
 from __future__ import annotations
 
@@ -32,7 +32,8 @@ def read_cell(folder: Path, name: str, cell: Cell) -> Saved | None:
         raise InputError(f"{path} is not a study's file. Move it, or use another folder.") from None
     if definition != cell.definition():
         raise InputError(
-            f"{path} holds runs of another cell, {definition}. Rename this cell, or use another folder."
+            f"{path} holds runs of another cell, {definition}. "
+            "Rename this cell, or use another folder."
         )
     return Saved(header, [by_seed[seed] for seed in cell.seeds if seed in by_seed])
 

@@ -31,9 +31,11 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class CellSummary:
-    """Attributes:
-    gain_in_errors: The target's gain over the logging policy, in median standard errors.
-    ok_and_missed: The share of runs with a confident wrong answer.
+    """One cell. Verdicts, findings and orders are shares of the runs.
+
+    Attributes:
+        gain_in_errors: The target's gain over the logging policy, in median standard errors.
+        ok_and_missed: The share of runs with a confident wrong answer.
     """
 
     runs: int

@@ -56,5 +56,5 @@ def test_a_few_starts_are_treated_as_fixed():
 
 
 def test_too_many_folds_for_the_rows_is_refused():
-    with pytest.raises(InputError, match="30 transitions.*need 100"):
+    with pytest.raises(InputError, match=r"30 transitions.*need 100"):
         split_log(log_of([30]), Settings(folds=20))

@@ -22,7 +22,8 @@ class Drift:
         x = rng.normal(size=episodes)
         for step in range(25):
             action = rng.integers(2, size=episodes)
-            rows.append(pd.DataFrame(dict(episode_id=range(episodes), step=step, x=x, action=action, reward=x)))
+            decided = dict(episode_id=range(episodes), step=step, x=x, action=action, reward=x)
+            rows.append(pd.DataFrame(decided))
             x = 0.7 * x + (action - 0.5) + rng.normal(0, 0.5, episodes)
         return pd.concat(rows)
 

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from d2ope.data import Floats, Ints
+from d2ope.data import Flags, Floats, Ints
 from d2ope.sequences import draw
 
 PolicyFunction = Callable[[pd.DataFrame], Any]
@@ -46,7 +45,7 @@ class Simulator(Protocol):
 class Outcome(NamedTuple):
     state: Floats
     reward: Floats
-    terminated: NDArray[np.bool_]
+    terminated: Flags
 
 
 def greedy(q: Floats) -> Floats:

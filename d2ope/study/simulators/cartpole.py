@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.special import softmax
 
-from d2ope.data import Floats, Ints
+from d2ope.data import Flags, Floats, Ints
 from d2ope.study.simulators.base import Outcome, RolloutTask, greedy
 
 GAMMA = 0.98
@@ -53,15 +52,17 @@ def _push(states: Floats, actions: Ints | int) -> Floats:
     inertia = HALF_LENGTH * (4 / 3 - POLE_MASS * cos**2 / TOTAL_MASS)
     spin_rate = (GRAVITY * sin - cos * shove) / inertia
     acceleration = shove - POLE_MASS * HALF_LENGTH * spin_rate * cos / TOTAL_MASS
-    return states + TICK * np.column_stack([velocity, acceleration, spin, spin_rate])
+    following: Floats = states + TICK * np.column_stack([velocity, acceleration, spin, spin_rate])
+    return following
 
 
 def _reward(states: Floats) -> Floats:
     return 1 - states[:, 0] ** 2 / 11.52 - states[:, 2] ** 2 / 288
 
 
-def _fallen(states: Floats) -> NDArray[np.bool_]:
-    return (np.abs(states[:, 0]) > MAX_POSITION) | (np.abs(states[:, 2]) > MAX_ANGLE)
+def _fallen(states: Floats) -> Flags:
+    fallen: Flags = (np.abs(states[:, 0]) > MAX_POSITION) | (np.abs(states[:, 2]) > MAX_ANGLE)
+    return fallen
 
 
 def _q(states: Floats, values: Floats) -> Floats:

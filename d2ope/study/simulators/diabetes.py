@@ -80,8 +80,8 @@ def _shift(states: Floats, doses: Ints, new: tuple[Floats | float, ...]) -> Floa
 
 def _next_hour(states: Floats, doses: Ints, rng: np.random.Generator) -> Floats:
     count = len(states)
-    meal = (rng.random(count) < 0.17) * np.abs(rng.normal(44.4, 35.5, count))
-    exercise = (rng.random(count) < 0.05) * np.abs(rng.normal(4.9, 1.04, count))
+    meal = np.where(rng.random(count) < 0.17, np.abs(rng.normal(44.4, 35.5, count)), 0.0)
+    exercise = np.where(rng.random(count) < 0.05, np.abs(rng.normal(4.9, 1.04, count)), 0.0)
     return _shift(states, doses, (rng.normal(0, 10, count), meal, exercise))
 
 

@@ -35,7 +35,8 @@ class Shifting(RolloutTask):
 
     @property
     def reference_states(self) -> Floats:
-        return self.starts + (self.flaw == "far") * 6 * np.eye(len(MEMORY))[0]
+        moved: Floats = self.starts + (self.flaw == "far") * 6 * np.eye(len(MEMORY))[0]
+        return moved
 
     def advance(self, states: Floats, actions: Ints, rng: np.random.Generator) -> Outcome:
         slow, fast, push = states[:, 0], states[:, 1], PUSH[actions]
