@@ -89,11 +89,14 @@ def assemble(
     sample: Sample, split: Split, fold: Fold, q: QModel, weights: OmegaModel, towers: TauModel
 ) -> Models:
     """A user's own Q or ω is used just as it is."""
-    if not (isinstance(q, fqe.BoostedQ) and isinstance(weights, omega.NetworkWeights)):
+    if not isinstance(q, fqe.BoostedQ) or isinstance(weights, omega.PropensityWeights):
         return Models(q, weights, towers)
-    training = split.training(sample, fold)
-    training = thinned(training, int(TARGETING_ROWS * growth(len(training)) ** 0.5))
-    return Models(q, weights, towers, fit_targeting(training, q, weights), q.unsettled)
+    targeting = None
+    if isinstance(weights, omega.NetworkWeights):
+        training = split.training(sample, fold)
+        training = thinned(training, int(TARGETING_ROWS * growth(len(training)) ** 0.5))
+        targeting = fit_targeting(training, q, weights)
+    return Models(q, weights, towers, targeting, q.unsettled, len(q.basis.sizes))
 
 
 @single_threaded()

@@ -15,6 +15,7 @@ from d2ope.inference.folds import Split
 from d2ope.inference.held_out import HeldOut
 from d2ope.inference.order import Choice, choose_order, critical_value
 from d2ope.inference.overlap import Overlap
+from d2ope.inference.std_error import paper_std_error, std_errors
 from d2ope.inference.sums import Sums
 from d2ope.inference.tally import Tally, effective_count
 from d2ope.inference.verdict import judge
@@ -23,7 +24,6 @@ from d2ope.settings import MAX_ORDER, Settings
 
 # Above this, w leaves real imbalance, and order 1's standard error misses the noise in Q.
 IMBALANCE_FOR_ORDER_ONE = 4.0
-RARE_EVENTS = 100
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,7 @@ def conclude(
     figures["imbalance_over_noise"] = chain.imbalance_over_noise(sums)
     choice = _choice(series, evidence, figures["imbalance_over_noise"])
 
-    errors = np.hypot(series.std_errors, _one_more_extreme(tallies, split.repeats))
-    errors = np.maximum(errors, _rare_event_floor(tallies, figures, split.repeats))
+    errors = std_errors(series, tallies, figures, folds[0].shared_features, split.repeats)
     reach = critical_value(settings.level, series.freedom) * errors
     reach[choice.order - 1] += choice.bias_left
     by_order = [
@@ -91,7 +90,7 @@ def conclude(
         upper=estimate + half,
         level=settings.level,
         order=choice.order,
-        paper_std_error=_paper_std_error(tallies, sums, choice.order, split.repeats),
+        paper_std_error=paper_std_error(tallies, sums, choice.order, split.repeats),
         estimates=(*by_order, Estimate("fqe", fqe), *drl),
         findings=tuple(sorted(findings, key=lambda f: -VERDICTS.index(f.severity))),
         diagnostics=diagnostics,
@@ -123,28 +122,6 @@ def _weight_figures(
     }
 
 
-def _one_more_extreme(tallies: Sequence[Tally], repeats: int) -> float:
-    """What one more row would add, with the largest TD error seen and an average weight.
-
-    With heavy tails, a log that misses the extremes has both a large error and small scores.
-    """
-    rows = sum(t.rows for t in tallies)
-    return sum(t.w for t in tallies) * max(t.largest_delta for t in tallies) * repeats / rows**2
-
-
-def _rare_event_floor(
-    tallies: Sequence[Tally], figures: Mapping[str, float], repeats: int
-) -> float:
-    """With rare rewards the heaviest rows seldom hold one, so the scores understate the error."""
-    if not 0 < figures["effective_events"] < min(RARE_EVENTS, figures["effective_rows"] / 5):
-        return 0.0
-    rows = sum(t.rows for t in tallies)
-    spread = (
-        sum(t.delta_squared for t in tallies) / rows - (sum(t.delta for t in tallies) / rows) ** 2
-    )
-    return float(np.sqrt(sum(t.w_squared for t in tallies) * max(spread, 0) * repeats) / rows)
-
-
 def _chain_figures(sums: Sequence[Sums], choice: Choice, mean_weight: float) -> dict[str, float]:
     left, noise = np.mean([chain.imbalance_left(fold, choice.order) for fold in sums], axis=0)
     return {
@@ -166,17 +143,3 @@ def _log_figures(sample: Sample, split: Split) -> dict[str, float]:
         "folds": len(split.folds) // split.repeats,
         "repeats": split.repeats,
     }
-
-
-def _paper_std_error(
-    tallies: Sequence[Tally], sums: Sequence[Sums], order: int, repeats: int
-) -> float:
-    """The spread over rows of w δ, with δ from the debiased Q (Shi et al., section 3.4)."""
-    total = squares = 0.0
-    for tally, fold in zip(tallies, sums, strict=True):
-        theta = chain.chain_powers(fold, order)[1][: order - 1].sum(axis=0)
-        mix = np.append(1.0, -theta)
-        total += fold.w_delta.sum() - fold.w_g.sum(axis=0) @ theta
-        squares += mix @ tally.products @ mix
-    rows = sum(tally.rows for tally in tallies)
-    return float(np.sqrt(max(0.0, squares / rows - (total / rows) ** 2) / (rows / repeats - 1)))

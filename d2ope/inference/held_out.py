@@ -21,16 +21,17 @@ MAX_CHUNK = 32_768
 
 @dataclass(frozen=True)
 class HeldOut:
-    """All that is kept of held-out rows. `q_unsettled` is that of the models."""
+    """All that is kept of held-out rows. The last two fields are those of the models."""
 
     sums: Sums
     tally: Tally
     overlap: Overlap
     q_unsettled: float
+    shared_features: int
 
     def __add__(self, other: HeldOut) -> HeldOut:
         added = self.sums + other.sums, self.tally + other.tally, self.overlap + other.overlap
-        return HeldOut(*added, self.q_unsettled)
+        return HeldOut(*added, self.q_unsettled, self.shared_features)
 
 
 def part_count(split: Split) -> int:
@@ -63,6 +64,7 @@ def sum_part(
             tally_terms(found, chunk, row_group, groups, usual_reward),
             count_overlap(chunk, logging_probabilities(chunk.states[chunk.state])),
             models.q_unsettled,
+            models.shared_features,
         )
 
     size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))

@@ -21,13 +21,19 @@ from d2ope.sequences import sum_by
 
 @dataclass(frozen=True)
 class Models:
-    """One fold's nuisances. `targeting` adds to Q at each row, and to Q̄ at each state."""
+    """One fold's nuisances.
+
+    Attributes:
+        targeting: What to add to Q at each row, and to Q̄ at each state.
+        shared_features: How many features Q and the weights were both fitted on.
+    """
 
     q: QModel
     omega: OmegaModel
     tau: TauModel
     targeting: Callable[[Sample], tuple[Floats, Floats]] | None = None
     q_unsettled: float = 0.0
+    shared_features: int = 0
 
 
 class Terms(NamedTuple):

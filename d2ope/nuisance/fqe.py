@@ -20,8 +20,8 @@ from d2ope.nuisance.features import action_ratio, horizon, tamed
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
 from d2ope.sequences import sums_ahead
 
-ROUNDS = 24
-PATIENCE = 6
+ROUNDS = 18
+PATIENCE = 5
 TREES_PER_ROUND = 2
 TRACE_DECAY = 0.9
 ACTIONS_PER_BACKUP = 3

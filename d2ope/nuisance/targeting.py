@@ -20,7 +20,7 @@ from d2ope.nuisance.omega import CONTRASTS, NetworkWeights
 from d2ope.nuisance.protocols import QModel
 from d2ope.nuisance.tau import solve_last_layer
 
-RIDGE = 40.0
+RIDGE = 120.0
 
 
 @dataclass(frozen=True)
