@@ -13,8 +13,7 @@ from d2ope.inference.sums import Sums
 from d2ope.inference.tally import Tally
 
 RARE_EVENTS = 100
-SHARED_NOISE = 0.7
-MAX_SHARED_NOISE = 0.55
+MAX_SHARED_NOISE = 0.7
 
 
 def std_errors(
@@ -36,9 +35,9 @@ def _shared_noise(features: int, effective_rows: float) -> float:
     """The share to add to the variance because Q and the weights learned from the same rows.
 
     Their errors go together, which leaves a bias of order features / rows. The scores treat the
-    models as fixed and cannot see it. The constant was set by simulation.
+    models as fixed and cannot see it. Its size was checked by simulation.
     """
-    return min(MAX_SHARED_NOISE, SHARED_NOISE * features**2 / max(effective_rows, 1.0))
+    return min(MAX_SHARED_NOISE, features**2 / max(effective_rows, 1.0))
 
 
 def _one_more_extreme(tallies: Sequence[Tally], repeats: int) -> float:

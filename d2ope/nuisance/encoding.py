@@ -45,6 +45,12 @@ class Encoder:
         low, high, centre, scale = np.array(bounds, dtype=np.float32).reshape(-1, 4).T
         return cls(numeric, low, high, centre, scale, flags)
 
+    def clipped(self, values: Floats) -> Floats:
+        """The stored values, with each number kept near the range seen."""
+        values = values.copy()
+        values[:, self.numeric] = values[:, self.numeric].clip(self.low, self.high)
+        return values
+
     def __call__(self, states: States) -> Floats:
         encoded = np.zeros((len(states), max(1, len(self.numeric) + len(self.flags))), np.float32)
         clipped = states.values[:, self.numeric].clip(self.low, self.high)

@@ -20,6 +20,7 @@ from d2ope.nuisance.features import action_ratio, horizon, tamed
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
 from d2ope.sequences import sums_ahead
 
+LEAF_RIDGE = 30
 ROUNDS = 18
 PATIENCE = 5
 TREES_PER_ROUND = 2
@@ -116,7 +117,13 @@ def _table(basis: Basis, values: Floats, seen: Description, actions: Ints) -> Te
     effect = basis.effect(seen, np.eye(known + 1, dtype=np.float32)[actions])
     rank = np.append(np.argsort(basis.action_order), known)[actions]
     return torch.cat(
-        [tensor(values), seen.position, seen.shared + effect, tensor(rank[:, None])], 1
+        [
+            tensor(basis.dictionary.encoder.clipped(values)),
+            seen.position,
+            seen.shared + effect,
+            tensor(rank[:, None]),
+        ],
+        1,
     )
 
 
@@ -154,6 +161,9 @@ def _new_booster(sample: Sample, table: Floats, seed: int) -> lgb.Booster | None
         "num_leaves": int(8 * capacity**0.35),
         "min_data_in_leaf": int(10 * capacity**0.35),
         "lambda_l2": 10,
+        # Flat leaves cannot follow a trend past the log's edge, where the target may go.
+        "linear_tree": True,
+        "linear_lambda": LEAF_RIDGE,
         "max_bin": 127,
         "min_data_per_group": 20,
         "seed": seed % 2**31,
