@@ -2,13 +2,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install
+.PHONY: demo test lint install test-install test-slow study
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
 
 test: install
 	$(BIN)/python -m pytest
+
+# Schedules, clusters, kills and the UI, against real processes. Needs chromium on the PATH.
+test-slow: install
+	$(BIN)/python -m pytest -m slow
+
+# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes over an hour.
+study: install
+	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
 lint: install
 	$(BIN)/ruff check .

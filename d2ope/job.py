@@ -7,15 +7,26 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
 
+from d2ope.alerts import Rules
 from d2ope.errors import InputError
 from d2ope.logs.spec import LogSpec, Source
 from d2ope.settings import Settings
-from d2ope.validation import validated
+from d2ope.timing import Duration, Schedule, Window, WindowTable
+from d2ope.validation import suggestion, validated
 
 MAX_BYTES = 1_000_000
 MAX_WORKERS = 256
@@ -52,6 +63,15 @@ class RunnerTable(BaseModel):
     workers: int | None = Field(
         default=None, ge=1, le=MAX_WORKERS, description="Stages at once. By default, one a core."
     )
+    dask: str | None = Field(default=None, description='"local", or the address of a scheduler.')
+    keep_fits: Duration = Field(default=timedelta(days=7), description="How long, or 0 for not.")
+
+    @field_validator("dask")
+    @classmethod
+    def _is_an_address(cls, dask: str | None) -> str | None:
+        if dask not in (None, "local") and not re.fullmatch(r"(\w+://)?\S+:\d{1,5}", dask or ""):
+            raise ValueError('write "local", or an address such as "tcp://127.0.0.1:8786"')
+        return dask
 
 
 class Job(BaseModel):
@@ -63,11 +83,15 @@ class Job(BaseModel):
     warehouse: Path = Field(description="The DuckDB file that takes the results.")
     gamma: float = Field(ge=0, le=1, description="The discount for each decision.")
     lock_timeout: float = Field(default=60, ge=0, description="Seconds to wait for the warehouse.")
+    publish: Path | None = Field(default=None, description="A copy of the results, for readers.")
     log: LogTable
     policies: dict[Name, str]
     reference: Source | None = None
     estimator: Settings = Settings.model_validate({})
     runner: RunnerTable = RunnerTable()
+    schedule: Schedule = Schedule()
+    window: WindowTable | None = None
+    alerts: Rules = Rules()
 
     _file: Path = PrivateAttr()
 
@@ -92,11 +116,25 @@ class Job(BaseModel):
             raise ValueError("`seed` should be less than 2**63")
         return settings
 
+    @model_validator(mode="after")
+    def _alerts_can_fire(self) -> Self:
+        if self.alerts.change and not (self.window and self.window.length):
+            raise ValueError(
+                "`alerts.change` compares windows that do not overlap: set `window.length`"
+            )
+        for name in self.alerts.policies or ():
+            if name not in self.policies:
+                hint = suggestion(name, self.policies, "policies")
+                raise ValueError(f"`alerts.policies` names {name!r}, which is no policy. {hint}")
+        return self
+
     @classmethod
     def from_toml(cls, data: Mapping[str, Any], file: Path) -> Job:
         _refuse_misplaced_keys(data, file)
         job = validated(cls, {"name": file.stem, **_with_absolute_paths(data, file)}, str(file))
         job._file = file.absolute()  # noqa: SLF001
+        if job.publish and job.publish.resolve() == job.warehouse.resolve():
+            raise InputError(f"{file}: `publish` names the warehouse itself. Name a new file.")
         return job
 
     @property
@@ -107,6 +145,15 @@ class Job(BaseModel):
     def reads_warehouse(self) -> bool:
         """Whether the log or the reference comes from the warehouse."""
         return any(source and source.path is None for source in (self.log, self.reference))
+
+    def window_ending(self, end: datetime | None) -> Window | None:
+        """The job's window, if it has one. By default, the last that has ended."""
+        if self.window is None:
+            if end is not None:
+                raise InputError(f"{self.file} has no [window] table, so it has no window to end.")
+            return None
+        end = end or next(self.schedule.times_until(datetime.now(UTC)))
+        return self.window.ending(end, self.schedule)
 
 
 def load_job(path: str | Path) -> Job:
@@ -167,6 +214,9 @@ def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
         "reference": Source,
         "estimator": Settings,
         "runner": RunnerTable,
+        "schedule": Schedule,
+        "window": WindowTable,
+        "alerts": Rules,
     }
     for table, model in homes.items():
         given = data.get(table) if table else data
@@ -179,8 +229,9 @@ def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
 
 def _with_absolute_paths(data: Mapping[str, Any], file: Path) -> dict[str, Any]:
     result = dict(data)
-    if isinstance(data.get("warehouse"), str):
-        result["warehouse"] = _absolute(data["warehouse"], "warehouse", file)
+    for key in ("warehouse", "publish"):
+        if isinstance(data.get(key), str):
+            result[key] = _absolute(data[key], key, file)
     for table in ("log", "reference"):
         source = data.get(table)
         if isinstance(source, Mapping) and isinstance(source.get("path"), str):

@@ -148,6 +148,8 @@ def measure_overlap(problem: Problem, seed: int = 0) -> dict[str, dict[Label, fl
     }
 
 
+# The slow stages, whose results are worth keeping in case the run is killed.
+FITS = frozenset({fit_logging_policy, fit_basis, fit_q, fit_omega, fit_tau})
 STAGES: dict[Callable[..., Any], str] = {
     check_assumptions: "check assumptions",
     fit_logging_policy: "fit logging policy",

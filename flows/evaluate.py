@@ -3,21 +3,21 @@
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
-from datetime import UTC
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 from prefect import flow, get_run_logger
 from prefect.runtime import flow_run
-from prefect.task_runners import ThreadPoolTaskRunner
+from prefect.settings import get_current_settings
 
 from d2ope.errors import InputError
-from d2ope.job import load_job
+from d2ope.fit_cache import FitCache
+from d2ope.flows.runners import task_runner
+from d2ope.job import Job, load_job
 from d2ope.pipeline import estimate
-from d2ope.runner import available_cores
-from d2ope.tasks.job import load, persist, publish
+from d2ope.tasks.job import announce, load, persist, publish
 from d2ope.tasks.stages import prefect_runner
-from d2ope.warehouse.jobs import Attempt
+from d2ope.warehouse.attempt import Attempt
 from d2ope.warehouse.runs import Run
 
 OnProgress = Callable[[int, int], None] | None
@@ -29,43 +29,70 @@ _begun: ContextVar[tuple[Attempt, OnProgress] | None] = ContextVar("begun", defa
 def _run_name() -> str:
     """Such as "dosing 2026-03-01 06:00 UTC"."""
     job_file = Path(flow_run.parameters["job_file"])
+    moment = flow_run.scheduled_start_time.astimezone(UTC)
     try:
-        name = load_job(job_file).name
+        job = load_job(job_file)
+        window = job.window_ending(_window_end(job, flow_run.parameters.get("window_end")))
     except InputError:
-        name = job_file.stem
-    return f"{name} {flow_run.scheduled_start_time.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+        return f"{job_file.stem} {moment:%Y-%m-%d %H:%M %Z}"
+    return f"{job.name} {window.end if window else moment:%Y-%m-%d %H:%M %Z}"
+
+
+def _window_end(job: Job, asked: datetime | None) -> datetime | None:
+    """It comes from the scheduled time and never the clock, so a late run reads the same rows."""
+    if asked is not None or job.window is None:
+        return asked
+    scheduled: datetime = flow_run.scheduled_start_time
+    if "auto-scheduled" in flow_run.tags:
+        return scheduled
+    return next(job.schedule.times_until(scheduled))
 
 
 @flow(name="d2ope", flow_run_name=_run_name, persist_result=False)
-def evaluate_job(job_file: str) -> Run:
+def evaluate_job(job_file: str, window_end: datetime | None = None) -> Run:
     """Estimate the value of each policy in a job, and store the results in its warehouse.
 
     Args:
         job_file: The path of the job's TOML file, on the machine that runs the flow.
+        window_end: For a job with a window, when it ends. Leave it empty for the latest one.
     """
-    attempt, on_progress = _begun.get() or (Attempt(load_job(job_file)), None)
-    attempt.note(prefect_run_id=flow_run.id)
-    job = attempt.job
-    with attempt.recording_failure():
-        problem = load(attempt.inputs).problem
-        started = time.perf_counter()
-        threads = ThreadPoolTaskRunner[Any](max_workers=job.runner.workers or available_cores())
-        with prefect_runner(threads, on_progress) as runner:
-            results = estimate(problem, job.estimator, runner)
-        attempt.note(fit_seconds=time.perf_counter() - started)
-        for result in results:
-            get_run_logger().info("%r", result)
-        run = attempt.ended(status="succeeded", results=results)
-        persist(job, run)
+    if begun := _begun.get():
+        attempt, on_progress = begun
+    else:
+        job = load_job(job_file)
+        attempt, on_progress = Attempt(job, _window_end(job, window_end)), None
+    try:
+        with attempt.under_way():
+            attempt.note(prefect_run_id=flow_run.id)
+            _evaluate(attempt, on_progress)
+            persist(attempt)
+    finally:
+        announce(attempt)
+    for notice in attempt.run.notices:
+        get_run_logger().warning("%s", notice)
     # The results are safe by now, so a table that cannot be shown does not fail the run.
-    publish(run, return_state=True)
-    return run
+    publish(attempt, return_state=True)
+    return attempt.run
+
+
+def _evaluate(attempt: Attempt, on_progress: OnProgress) -> None:
+    job, problem, started = attempt.job, load(attempt).value, time.perf_counter()
+    folder = get_current_settings().home / "d2ope-fits"
+    fits = FitCache.open(folder, job.runner.keep_fits, problem, job.estimator)
+    with task_runner(job.runner) as tasks, prefect_runner(tasks, on_progress, fits) as runner:
+        results = estimate(problem, job.estimator, runner)
+        attempt.note(fit_seconds=time.perf_counter() - started)
+        attempt.finish(results)
+    for result in results:
+        get_run_logger().info("%r", result)
+    for alert in attempt.run.alerts:
+        get_run_logger().warning("Alert (%s): %s", alert.policy or "the log", alert.message)
 
 
 def continue_in_flow(attempt: Attempt, on_progress: OnProgress = None) -> Run:
     """Run the flow for an attempt that has begun, and may have read its log already."""
     token = _begun.set((attempt, on_progress))
     try:
-        return evaluate_job(str(attempt.job.file))
+        return evaluate_job(str(attempt.job.file), attempt.run.window_end)
     finally:
         _begun.reset(token)

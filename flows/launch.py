@@ -4,27 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from datetime import datetime
 
 import httpx
 
 from d2ope.flows import server
 from d2ope.job import Job
-from d2ope.warehouse.jobs import Attempt
+from d2ope.warehouse.attempt import Attempt
 from d2ope.warehouse.runs import Run
 
 
 def launch(
     job: Job,
+    window_end: datetime | None = None,
     on_progress: Callable[[int, int], None] | None = None,
     on_status: Callable[[str], None] = lambda _: None,
 ) -> Run:
     """Run `job` through the flow, and give the stored run."""
-    attempt = Attempt(job)
-    with ExitStack() as stack, attempt.recording_failure():
+    attempt = Attempt(job, window_end)
+    with ExitStack() as stack, attempt.under_way():
         is_temporary = not server.is_configured()
         if is_temporary:
             # This server is slow to start and nobody watches it, so bad input need not wait.
-            attempt.inputs()
+            attempt.problem()
             on_status("Starting a temporary Prefect server")
             stack.enter_context(server.temporary_server())
         else:

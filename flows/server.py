@@ -1,18 +1,28 @@
-"""The Prefect server of a run: the configured one, or else a temporary one on loopback."""
+"""The Prefect server of a run: the configured one, or else one of its own on loopback."""
 
 from __future__ import annotations
 
 import os
 import signal
+import socket
+import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import httpx
 from filelock import FileLock
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_URL,
+    PREFECT_UI_URL,
+    get_current_settings,
+    temporary_settings,
+)
+
+from d2ope.errors import InputError
 
 # Prefect's own 20 s is too little for a first start on a busy machine.
 START_SECONDS = 180
@@ -51,6 +61,68 @@ def temporary_server() -> Iterator[None]:
         server.start(timeout=max(START_SECONDS, settings.server.ephemeral.startup_timeout_seconds))
     with temporary_settings({PREFECT_API_URL: server.api_url}):
         yield
+
+
+@contextmanager
+def lasting_server(port: int) -> Iterator[None]:
+    """Run the block against a full server on loopback, with its scheduler and its UI."""
+    _require_free(port)
+    _bypass_proxies()
+    home, origin = get_current_settings().home, f"http://127.0.0.1:{port}"
+    home.mkdir(parents=True, exist_ok=True)
+    environment = {
+        # Otherwise the server would write into site-packages.
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+        **os.environ,
+        "PREFECT_API_URL": f"{origin}/api",
+        "PREFECT_UI_API_URL": f"{origin}/api",
+    }
+    command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1"]
+    log = home / "d2ope-server.log"
+    with ExitStack() as stack:
+        with FileLock(home / "d2ope-start.lock"), log.open("wb") as output:
+            # In a session of its own, it outlives a Ctrl-C for long enough to hear of it.
+            process = subprocess.Popen(  # noqa: S603
+                [*command, "--port", str(port)],
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+            stack.callback(_stop, process)
+            _await_health(process, origin, log)
+        with temporary_settings({PREFECT_API_URL: f"{origin}/api", PREFECT_UI_URL: origin}):
+            yield
+
+
+def _require_free(port: int) -> None:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot serve on port {port}: {error.strerror}. Choose another with --port. If a "
+            f"Prefect server has it, set PREFECT_API_URL=http://127.0.0.1:{port}/api to use that."
+        ) from None
+
+
+def _await_health(process: subprocess.Popen[bytes], origin: str, log: Path) -> None:
+    deadline = time.monotonic() + START_SECONDS
+    while process.poll() is None and time.monotonic() < deadline:
+        with suppress(httpx.HTTPError):
+            if httpx.get(f"{origin}/api/health", trust_env=False).is_success:
+                return
+        time.sleep(0.3)
+    raise ConnectionError(f"The Prefect server did not start. See {log}.")
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    process.terminate()
+    try:
+        process.wait(RECORDING_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.kill()
 
 
 def await_task_records(flow_run_id: str, last_task: str) -> None:

@@ -1,39 +1,87 @@
-"""The tasks at either end of a job: the log in, and the results out."""
+"""The tasks at either end of a job: the log in, and the results and alerts out."""
 
 from __future__ import annotations
 
+import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from uuid import UUID
 
+import httpx
 from prefect import task
 from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.client.orchestration import get_client
+from prefect.events import emit_event
+from prefect.exceptions import ObjectNotFound
+from prefect.states import Crashed
 
-from d2ope.job import Job
-from d2ope.warehouse.jobs import Inputs
-from d2ope.warehouse.runs import Run, save
+from d2ope.data import Problem
+from d2ope.tasks.stages import Sealed
+from d2ope.warehouse.attempt import Attempt
+from d2ope.warehouse.runs import Run
 
 LAST_TASK = "publish results"
 HEADLINE = ("policy", "estimate", "lower", "upper", "level", "std_error", "order", "verdict")
 
 
+def slug(job: str) -> str:
+    """The job's name as Prefect's keys allow it. Different names stay different."""
+    plain = "-".join(re.findall("[a-z0-9]+", job.lower()))[:100]
+    digest = hashlib.sha256(job.encode()).hexdigest()[:8]
+    return plain if plain == job else f"{plain}-{digest}".lstrip("-")
+
+
 @task(name="load", task_run_name="load and check", cache_policy=NO_CACHE, persist_result=False)
-def load(read: Callable[[], Inputs]) -> Inputs:
-    return read()
+def load(attempt: Attempt) -> Sealed[Problem]:
+    return Sealed(attempt.problem())
 
 
 @task(name="persist", task_run_name="store results", cache_policy=NO_CACHE, persist_result=False)
-def persist(job: Job, run: Run) -> None:
-    save(job.warehouse, run, job.lock_timeout)
+def persist(attempt: Attempt) -> None:
+    attempt.store()
 
 
 @task(name="publish", task_run_name=LAST_TASK, cache_policy=NO_CACHE, persist_result=False)
-def publish(run: Run) -> None:
+def publish(attempt: Attempt) -> None:
     """Show the results as a table in the Prefect UI."""
+    run = attempt.run
     table = [
         {**{key: getattr(result, key) for key in HEADLINE}, "warnings": " ".join(result.warnings)}
         for result in run.results
     ]
-    # A key takes only these characters. The description is Markdown, so it holds no user's text.
-    key = "-".join(["d2ope", *re.findall("[a-z0-9]+", run.job.lower())])[:200]
-    create_table_artifact(table, key=key, description=f"The results of run `{run.run_id}`.")
+    # The description is Markdown, so it holds no user's text.
+    about = f"The results of run `{run.run_id}`."
+    create_table_artifact(table, key=f"d2ope-{slug(run.job)}", description=about)
+    _mark_crashed(attempt.crashed)
+
+
+def announce(attempt: Attempt) -> None:
+    """Send each alert as an event. A backfill's alerts are old news, and are only stored."""
+    run = attempt.run
+    for alert in run.alerts if attempt.is_latest else ():
+        emit_event(
+            event=f"d2ope.alert.{alert.kind}",
+            resource={
+                "prefect.resource.id": f"d2ope.job.{slug(run.job)}",
+                "prefect.resource.name": run.job,
+            },
+            payload={
+                "job": run.job,
+                "run_id": run.run_id,
+                "window_end": run.window_end.isoformat() if run.window_end else None,
+                **asdict(alert),
+            },
+        )
+
+
+def _mark_crashed(runs: Sequence[Run]) -> None:
+    """Prefect would show a killed run as running for ever."""
+    for run in runs:
+        if run.prefect_run_id:
+            with suppress(ObjectNotFound, httpx.HTTPError), get_client(sync_client=True) as client:
+                client.set_flow_run_state(
+                    UUID(run.prefect_run_id), Crashed(message=run.error), True
+                )

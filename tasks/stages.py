@@ -2,82 +2,137 @@
 
 from __future__ import annotations
 
+import threading
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import UnfinishedRun
 from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner
-from prefect.utilities.annotations import opaque, quote
 
-from d2ope.runner import Pending, Step
-from d2ope.stages import STAGES
+from d2ope.fit_cache import FitCache
+from d2ope.runner import Step
+from d2ope.stages import FITS, STAGES
 
 T = TypeVar("T")
 
 
-# The default cache policy would hash every array that a stage is given.
+class Sealed(Generic[T]):
+    """Holds a value where Prefect and Dask will neither walk nor hash it."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex
+
+
+class Submitted(Generic[T]):
+    def __init__(self, future: PrefectFuture[Sealed[T]]) -> None:
+        self.future = future
+
+    def result(self) -> T:
+        return self.future.result().value
+
+
+class _Slot:
+    """Stands in the arguments for the result of an earlier task."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+# Prefect's own cache would be written by each worker, and workers share no disk.
 @task(cache_policy=NO_CACHE, persist_result=False)
-def run_stage(stage: Callable[..., Any], arguments: list[Any]) -> Any:
-    return stage(*arguments)
+def run_stage(
+    call: Sealed[tuple[Callable[..., T], list[Any]]], needs: list[Sealed[Any]]
+) -> Sealed[T]:
+    stage, arguments = call.value
+    return Sealed(stage(*_replaced(arguments, _Slot, lambda slot: needs[slot.position].value)))
 
 
-def _named_task(stage: Callable[..., Any], step: Step) -> Task[..., Any]:
+def _replaced(argument: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
+    if type(argument) is list:
+        return [_replaced(item, kind, replace) for item in argument]
+    return replace(argument) if isinstance(argument, kind) else argument
+
+
+def _reuse(fit: T) -> T:
+    return fit
+
+
+def _named_task(name: str, step: Step, suffix: str) -> Task[..., Any]:
     """The task for one call, with a run name such as "fit Q: candidate, fold 2"."""
-    name = STAGES.get(stage, stage.__name__.replace("_", " "))
     numbers = [f"{word} {n}" for word, n in [("fold", step.fold), ("part", step.part)] if n]
     which = ", ".join([step.policy, *numbers] if step.policy else numbers)
-    run_name = f"{name}: {which}" if which else name
+    run_name = (f"{name}: {which}" if which else name) + suffix
     # Prefect would read a plain string as a template, and a policy's name may hold braces.
     return run_stage.with_options(name=name, task_run_name=lambda: run_name)
-
-
-def _shielded(argument: Any) -> Any:
-    """`argument`, marked so that Prefect awaits the futures in it and walks nothing else."""
-    if isinstance(argument, list):
-        return [_shielded(item) for item in argument]
-    return opaque(argument) if isinstance(argument, PrefectFuture) else quote(argument)
 
 
 class PrefectRunner:
     """A `Runner` that makes each stage a task, and tells `on_progress` (finished, submitted)."""
 
     def __init__(
-        self, tasks: TaskRunner[Any], on_progress: Callable[[int, int], None] | None
+        self,
+        tasks: TaskRunner[Any],
+        on_progress: Callable[[int, int], None] | None,
+        fits: FitCache | None,
     ) -> None:
-        self._tasks = tasks
-        self._on_progress = on_progress
-        self._submitted: list[PrefectFuture[Any]] = []
-        self._finished: list[PrefectFuture[Any]] = []
+        self._tasks, self._on_progress, self._fits = tasks, on_progress, fits
+        self._submitted: list[Submitted[Any]] = []
+        self._finished, self._lock = 0, threading.Lock()
 
-    def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Pending[T]:
-        parameters = {"stage": quote(stage), "arguments": _shielded(list(arguments))}
-        future: PrefectFuture[T] = self._tasks.submit(_named_task(stage, step), parameters)
-        self._submitted.append(future)
-        future.add_done_callback(self._report)
-        return future
+    def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Submitted[T]:
+        name = STAGES.get(stage, stage.__name__.replace("_", " "))
+        fits = self._fits if stage in FITS else None
+        kept = fits.get(name, step) if fits else None
+        if kept is not None:
+            stage, arguments = _reuse, (kept,)
+        needs: list[PrefectFuture[Any]] = []
+
+        def slot(earlier: Submitted[Any]) -> _Slot:
+            needs.append(earlier.future)
+            return _Slot(len(needs) - 1)
+
+        call = Sealed((stage, _replaced(list(arguments), Submitted, slot)))
+        named = _named_task(name, step, "" if kept is None else " (reused)")
+        submitted = Submitted[T](self._tasks.submit(named, {"call": call, "needs": needs}))
+        self._submitted.append(submitted)
+        keep = partial(fits.put, name, step) if fits and kept is None else None
+        submitted.future.add_done_callback(lambda _: self._on_done(submitted, keep))
+        return submitted
 
     def raise_first_failure(self) -> None:
         """A stage comes after all that it needs, so the first to fail did so by itself."""
-        for future in self._submitted:
-            future.result()
+        for submitted in self._submitted:
+            submitted.result()
 
-    def _report(self, future: PrefectFuture[Any]) -> None:
-        self._finished.append(future)
-        if self._on_progress:
-            self._on_progress(len(self._finished), len(self._submitted))
+    def _on_done(self, submitted: Submitted[Any], keep: Callable[[Any], None] | None) -> None:
+        if keep:
+            # A failure reaches whoever asks for the result.
+            with suppress(Exception):
+                keep(submitted.result())
+        with self._lock:
+            self._finished += 1
+            if self._on_progress:
+                self._on_progress(self._finished, len(self._submitted))
 
 
 @contextmanager
 def prefect_runner(
-    tasks: TaskRunner[Any], on_progress: Callable[[int, int], None] | None = None
+    tasks: TaskRunner[Any],
+    on_progress: Callable[[int, int], None] | None = None,
+    fits: FitCache | None = None,
 ) -> Iterator[PrefectRunner]:
     """A runner on `tasks`. If a stage fails, the block raises that stage's own error."""
     with tasks:
-        runner = PrefectRunner(tasks, on_progress)
+        runner = PrefectRunner(tasks, on_progress, fits)
         try:
             yield runner
         except UnfinishedRun:

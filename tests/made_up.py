@@ -8,8 +8,11 @@ import duckdb
 import numpy as np
 import pandas as pd
 
+from d2ope.job import load_job
 from d2ope.results import DEBIASED, Estimate, Result
+from d2ope.warehouse.attempt import Attempt
 from d2ope.warehouse.connection import create_table
+from d2ope.warehouse.delivery import deliver
 from d2ope.warehouse.runs import Run
 
 JOB = """\
@@ -23,6 +26,27 @@ state = ["x"]
 
 [policies]
 candidate = "columns:pi_*"
+"""
+WINDOWED_JOB = """\
+name = "churn"
+warehouse = "warehouse.duckdb"
+gamma = 1
+
+[log]
+table = "decisions"
+step = "day"
+state = ["x"]
+
+[policies]
+candidate = "uniform"
+
+[estimator]
+folds = 2
+repeats = 1
+
+[window]
+time = "day"
+length = "7d"
 """
 
 
@@ -41,6 +65,21 @@ def small_log(episodes=30, steps=8):
             "pi_1": 0.7,
         }
     )
+
+
+def dated_log(days=40, arrivals=30, seed=0, shift_from=None):
+    """Subscribers arrive daily from 1 January 2026, pay 1 a day, and leave with chance 0.1."""
+    rng = np.random.default_rng(seed)
+    arrived = np.repeat(np.arange(days), arrivals)
+    life = rng.geometric(0.1, len(arrived))
+    episode = np.repeat(np.arange(len(arrived)), np.minimum(life, days - arrived))
+    log = pd.DataFrame({"episode_id": episode, "x": 1.0, "reward": 1.0})
+    age = log.groupby("episode_id").cumcount()
+    day = arrived[episode] + age
+    log["day"] = pd.Timestamp("2026-01-01") + pd.to_timedelta(day, "D")
+    log["action"], log["terminated"] = rng.integers(2, size=len(log)), age + 1 == life[episode]
+    log.loc[day >= (days if shift_from is None else shift_from), "reward"] = 2.0
+    return log
 
 
 def write_job(folder, text=JOB, log=None):
@@ -74,6 +113,22 @@ def result(policy="candidate", estimate=1.0, std_error=0.25, findings=()):
 def run(*results, **facts):
     known = {"job": "pricing", "status": "succeeded", "gamma": 0.5, "seed": 0, "settings": {}}
     return Run(**{**known, "data_fingerprint": "a", **facts}, results=results)
+
+
+def run_in_process(job_file, window_end=None, results=None):
+    """All that the flow does, without Prefect. Given `results`, nothing is fitted."""
+    from d2ope.pipeline import estimate_in_threads
+
+    attempt = Attempt(load_job(job_file), window_end)
+    with attempt.under_way():
+        problem = attempt.problem()
+        attempt.finish(results or estimate_in_threads(problem, attempt.job.estimator, workers=1))
+        attempt.store()
+    return attempt.run
+
+
+def save(warehouse, run, timeout):
+    deliver(run, warehouse, None, timeout)
 
 
 def query(warehouse, sql):

@@ -6,10 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from made_up import JOB
 
+from d2ope.alerts import Rules
 from d2ope.errors import InputError
 from d2ope.job import Job, LogTable, RunnerTable, load_job
 from d2ope.logs.spec import LogSpec, Source
 from d2ope.settings import Settings
+from d2ope.timing import Schedule, WindowTable
 
 ROOT = Path(__file__).parents[1]
 
@@ -131,5 +133,9 @@ def test_damage_gives_a_job_or_an_input_error(load, start, length, insert):
 
 def test_the_manual_names_every_key():
     manual = (ROOT / "docs" / "jobs.md").read_text("utf-8")
-    keys = {key for model in (Job, LogTable, Settings, RunnerTable) for key in model.model_fields}
+    keys = {
+        key
+        for model in (Job, LogTable, Settings, RunnerTable, Schedule, WindowTable, Rules)
+        for key in model.model_fields
+    }
     assert {key for key in keys if f"`{key}`" not in manual and f"[{key}]" not in manual} == set()

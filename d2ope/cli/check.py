@@ -62,14 +62,10 @@ def _understand(file: Path, options: LogOptions, seed: int | None) -> tuple[Read
         raise InputError(f"--{flags[0]} is for a log. With a job file, set it in {file}.")
 
     from d2ope.job import load_job
-    from d2ope.logs.load import understand
-    from d2ope.warehouse.jobs import read_source
+    from d2ope.warehouse.inputs import Tables
 
     job = load_job(file)
-    log = read_source(job.log.source, job)
-    reference = read_source(job.reference, job) if job.reference else None
-    seed, base = job.estimator.seed, job.file.parent
-    return understand(log, job.log.spec, job.policies, job.gamma, reference, seed, base), seed
+    return Tables.read(job, job.window_ending(None)).understand(), job.estimator.seed
 
 
 def _overlaps(problem: Problem, seed: int) -> list[dict[str, Any]]:

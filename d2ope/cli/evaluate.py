@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from d2ope.cli import gate
 from d2ope.cli.log_options import LogArgument, LogOptions, with_log_options
 from d2ope.cli.output import JsonFlag, print_results, progress
 
@@ -27,6 +28,7 @@ def evaluate(
     workers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Threads.  [default: one a core]")
     ] = None,
+    fail_on: gate.FailOn = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Value policies on a log, and store nothing.
@@ -39,6 +41,7 @@ def evaluate(
     options.require("state", "policy", "gamma")
     chosen = {"level": level, "order": order, "folds": folds, "repeats": repeats, "seed": seed}
     settings = validated(Settings, {**chosen, "also": also or ()}, "The options")
+    wanted = gate.conditions(fail_on)
     with progress() as meter:
         problem = options.understand(log, settings.seed).problem
 
@@ -46,3 +49,4 @@ def evaluate(
 
         results = estimate_in_threads(problem, settings, workers=workers, on_progress=meter)
     print_results(results, as_json)
+    gate.enforce(wanted, results)

@@ -3,42 +3,127 @@
 from __future__ import annotations
 
 import os
+from dataclasses import asdict
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from d2ope.cli import gate
 from d2ope.cli.output import JsonFlag, Meter, print_results, progress
+from d2ope.errors import InputError
+from d2ope.report.text import printable
 
 if TYPE_CHECKING:
     from d2ope.job import Job
     from d2ope.warehouse.runs import Run
 
+MAX_WINDOWS = 5000
+
 
 def run(
     job_file: Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")],
+    first: Annotated[
+        str | None,
+        typer.Option(
+            "--from", metavar="DATE", help="Backfill every window that ends from then on."
+        ),
+    ] = None,
+    last: Annotated[
+        str | None,
+        typer.Option("--to", metavar="DATE", help="The last window ends by then.  [default: now]"),
+    ] = None,
+    fail_on: gate.FailOn = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a job as a Prefect flow, and store its results."""
     from d2ope.job import load_job
-    from d2ope.report.text import printable
 
     job = load_job(job_file)
-    with progress() as meter:
-        finished = run_flow(job, meter)
-    print_results(finished.results, as_json, details=details(job, finished))
+    wanted = gate.conditions(fail_on, job.alerts.kinds)
+    ends = _window_ends(job, first, last)
+    runs, refusals = [], []
+    for end in ends:
+        try:
+            with progress() as meter:
+                runs.append(run_flow(job, meter, end))
+        except InputError as error:
+            # One thin window should not cost a backfill all the others.
+            if len(ends) == 1:
+                raise
+            refusals.append(f"The window to {end:%Y-%m-%d %H:%M}: {error}")
+        else:
+            _show(job, runs[-1], as_json)
+    if runs and as_json:
+        each = [details(job, r) | {"results": [x.to_dict() for x in r.results]} for r in runs]
+        backfill = {"runs": each} if first else {}
+        print_results(runs[-1].results, True, details=details(job, runs[-1]) | backfill)
+    if refusals:
+        raise InputError(f"{len(refusals)} of {len(ends)} windows gave no result. {refusals[0]}")
+    gate.enforce(wanted, [x for r in runs for x in r.results], [a for r in runs for a in r.alerts])
+
+
+def _window_ends(job: Job, first: str | None, last: str | None) -> list[datetime | None]:
+    if first is None and last is None:
+        return [None]
+    if job.window is None:
+        raise InputError("--from and --to choose windows, and the job has no [window] table.")
+    now = datetime.now(UTC)
+    until = min(_moment(job, "--to", last), now) if last else now
+    if first is None:
+        return [next(job.schedule.times_until(until))]
+    ends = job.schedule.times_between(_moment(job, "--from", first), until, MAX_WINDOWS)
+    if not ends:
+        raise InputError(
+            f"No window has ended between {first} and {last or 'now'}. Widen the range."
+        )
+    return [*ends]
+
+
+def _moment(job: Job, flag: str, text: str) -> datetime:
+    """A bare date takes in the whole of its day."""
+    try:
+        moment = datetime.fromisoformat(text)
+        if flag == "--to" and len(text) <= len("2026-01-31"):
+            moment = moment.replace(hour=23, minute=59, second=59)
+        return job.schedule.local(moment).astimezone(UTC)
+    except (ValueError, OverflowError):
+        raise InputError(f"{flag} is {text!r}. Write 2026-01-31, or 2026-01-31T06:00.") from None
+
+
+def _show(job: Job, finished: Run, as_json: bool) -> None:
     if not as_json:
-        typer.echo(printable(f"Stored in {job.warehouse} as run {finished.run_id}."), err=True)
+        if window := job.window_ending(finished.window_end):
+            typer.echo(f"The window {window}")
+        print_results(finished.results, as_json=False)
+        for alert in finished.alerts:
+            typer.echo(
+                printable(f"alert {alert.kind} ({alert.policy or 'the log'}): {alert.message}")
+            )
+        if finished.delivered:
+            typer.echo(printable(f"Stored in {job.warehouse} as run {finished.run_id}."), err=True)
+    for notice in finished.notices:
+        typer.echo(printable(f"Warning: {notice}"), err=True)
 
 
-def run_flow(job: Job, meter: Meter) -> Run:
+def run_flow(job: Job, meter: Meter, window_end: datetime | None = None) -> Run:
     # Prefect's log still reaches its server and UI. The terminal gets d2ope's own messages.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     from d2ope.flows.launch import launch
 
-    return launch(job, on_progress=meter, on_status=meter.status)
+    return launch(job, window_end, on_progress=meter, on_status=meter.status)
 
 
 def details(job: Job, finished: Run) -> dict[str, Any]:
     """What the JSON holds besides the results."""
-    return {"job": job.name, "run_id": finished.run_id, "warehouse": str(job.warehouse)}
+    start, end = finished.window_start, finished.window_end
+    return {
+        "job": job.name,
+        "run_id": finished.run_id,
+        "warehouse": str(job.warehouse),
+        "delivered": finished.delivered,
+        "window_start": start.isoformat() if start else None,
+        "window_end": end.isoformat() if end else None,
+        "alerts": [asdict(alert) for alert in finished.alerts],
+    }

@@ -15,7 +15,7 @@ from d2ope.logs import frames, limits
 from d2ope.logs.forked import load_elsewhere
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, find_roles
-from d2ope.logs.rows import Rows
+from d2ope.logs.rows import Mask, Rows
 from d2ope.logs.sources import as_frame
 from d2ope.logs.spec import LogSpec
 from d2ope.logs.transitions import build_transitions
@@ -62,10 +62,12 @@ def understand(
     reference: Any = None,
     seed: int = 0,
     base: Path | None = None,
+    decided: Mask | None = None,
 ) -> Reading:
+    """`decided` marks the rows of a window. The others serve only as their past and next states."""
     gamma = _checked_gamma(gamma, spec)
     parsed = {name: parse(name, policy, base or Path.cwd()) for name, policy in policies.items()}
-    rows = Rows(as_frame(log, "log"), "the log")
+    rows = Rows(as_frame(log, "log"), "the log" if decided is None else "the window")
     limits.check_enough_rows(len(rows), "The log")
     starts = None if reference is None else Rows(as_frame(reference, "reference"), "the reference")
 
@@ -73,7 +75,7 @@ def understand(
     notes.count(rows=len(rows))
     roles = find_roles(rows, spec, notes)
     rows = replace(rows, landmarks=tuple(c for c in (roles.episode, roles.step) if c is not None))
-    transitions, layout = build_transitions(rows, starts, roles, spec, gamma, seed, notes)
+    transitions, layout = build_transitions(rows, starts, roles, spec, gamma, seed, notes, decided)
 
     question = Question(layout, roles.state, transitions.actions, frames.pandas_types(log))
     samples = {

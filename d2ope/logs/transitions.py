@@ -52,10 +52,12 @@ def build_transitions(
     gamma: float,
     seed: int,
     notes: Notes,
+    decided: Mask | None = None,
 ) -> tuple[Transitions, Layout]:
     decisions = _read_decisions(log, roles, spec, gamma, notes)
     episodes, episode_unit = _find_episodes(decisions, spec, gamma, reference is not None, notes)
-    successors, usable = _find_usable(decisions, episodes, spec, gamma, seed, notes)
+    counts = np.ones(len(episodes), dtype=bool) if decided is None else decided[episodes.row]
+    successors, usable = _find_usable(decisions, episodes, counts, spec, gamma, seed, notes)
     states.warn_of_disagreement(successors.disagreement, reference is not None, notes)
     layout = _lay_out(decisions, episodes, successors, reference, notes)
     stored = _store(decisions, episodes, successors, layout, spec, notes)
@@ -68,7 +70,12 @@ def build_transitions(
     separate_entry = len(episodes) + np.cumsum(successors.is_separate)[state] - 1
     next_state = np.where(successors.is_separate[state], separate_entry, state + 1)
     if reference is None:
-        start = state if gamma == 0 else np.flatnonzero(episodes.is_first)
+        start = state if gamma == 0 else np.flatnonzero(episodes.is_first & counts)
+        if not len(start):
+            raise InputError(
+                "No episode starts in the window, and one that is under way says nothing of how "
+                "they start. Give the start states as a [reference], or lengthen the window."
+            )
     else:
         start = np.arange(len(stored) - len(reference), len(stored))
     transitions = Transitions(
@@ -160,18 +167,25 @@ def _units(log: Rows, name: str, episodes: Episodes) -> Ints:
 
 
 def _find_usable(
-    decisions: Decisions, episodes: Episodes, spec: LogSpec, gamma: float, seed: int, notes: Notes
+    decisions: Decisions,
+    episodes: Episodes,
+    counts: Mask,
+    spec: LogSpec,
+    gamma: float,
+    seed: int,
+    notes: Notes,
 ) -> tuple[Successors, Mask]:
     successors = states.find_successors(
         decisions.log, decisions.after, decisions.encoders, episodes
     )
-    usable = np.ones(len(episodes), dtype=bool)
-    is_final_state = ~usable
+    usable, is_final_state = counts.copy(), np.zeros_like(counts)
     if gamma > 0:
         endings.count_gaps(episodes, successors.is_known, notes)
-        usable = endings.usable_rows(episodes, successors.is_known, seed, notes)
+        usable[counts] = endings.usable_rows(
+            episodes[counts], successors.is_known[counts], seed, notes
+        )
         is_final_state = ~successors.is_known & ~episodes.terminated & episodes.is_last
-    _refuse_blanks(decisions, episodes.row[~is_final_state | episodes.is_first])
+    _refuse_blanks(decisions, episodes.row[counts & (~is_final_state | episodes.is_first)])
     if spec.history:
         is_whole = reshape.has_whole_history(episodes, spec.history)
         notes.count(rows_without_history=(usable & ~is_whole).sum())

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import UTC, tzinfo
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -13,7 +15,7 @@ from d2ope.report.text import figure, printable
 from d2ope.results import DEBIASED, VERDICTS, Estimate, Finding, Result
 
 COLOURS = {"ok": "green", "caution": "yellow", "unreliable": "bold red"}
-WORDS = {"policy", "estimator", "verdict"}
+WORDS = {"job", "as of", "alerts", "policy", "estimator", "verdict"}
 # A pipe or a file has no edge, and a line that is not wrapped can be searched.
 UNWRAPPED = 100_000
 
@@ -23,10 +25,7 @@ def show(
     true_values: Mapping[str, float] | None = None,
     console: Console | None = None,
 ) -> None:
-    if console is None:
-        console = Console()
-        if not console.is_terminal:
-            console.width = UNWRAPPED
+    console = console or _console()
     console.print(_table(results, true_values))
     if any(map(_baselines, results)):
         console.print()
@@ -37,6 +36,30 @@ def show(
         heading = Text(f"{label} ({printable(who)}): ", style=COLOURS[finding.severity])
         console.print()
         console.print(Text.assemble(heading, printable(finding.message)))
+
+
+def show_history(rows: Sequence[Mapping[str, Any]], zone: tzinfo | None) -> None:
+    """`rows` are those of `ope.estimate_history`, each with the kinds of its alerts."""
+    table = _headed("job", "policy", "as of", "estimate", "interval", "rows", "verdict", "alerts")
+    for row in rows:
+        estimate, lower, upper = (
+            figure(row[k], row["std_error"]) for k in ("estimate", "lower", "upper")
+        )
+        cells = [
+            *(printable(row["job"]), printable(row["policy"])),
+            f"{row['as_of'].astimezone(zone or UTC):%Y-%m-%d %H:%M %Z}",
+            *(estimate, f"{lower} to {upper}", f"{row['transitions']:,}"),
+        ]
+        verdict = Text(row["verdict"], style=COLOURS[row["verdict"]])
+        table.add_row(*map(Text, cells), verdict, Text(", ".join(row["alerts"])))
+    _console().print(table)
+
+
+def _console() -> Console:
+    console = Console()
+    if not console.is_terminal:
+        console.width = UNWRAPPED
+    return console
 
 
 def _table(results: Sequence[Result], true_values: Mapping[str, float] | None) -> Table:

@@ -32,7 +32,11 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 
 
 class WarehouseError(OSError):
-    """The warehouse stayed locked, or a write failed. It is as it was before."""
+    """A read or a write failed. The warehouse is as it was before."""
+
+
+class LockedError(WarehouseError):
+    """Another program held the file for longer than the job would wait."""
 
 
 def when_unlocked(attempt: Callable[[], T], path: Path, timeout: float) -> T:
@@ -46,7 +50,7 @@ def when_unlocked(attempt: Callable[[], T], path: Path, timeout: float) -> T:
                 raise
             left = deadline - time.monotonic()
             if left <= 0:
-                raise WarehouseError(
+                raise LockedError(
                     f"{path} is open in another program or connection, and was not released in "
                     f"{timeout:g} s. Close it there (a reader blocks a writer too), or raise "
                     f"`lock_timeout` in the job file. DuckDB said: {error}"

@@ -8,23 +8,28 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from datetime import UTC, datetime
 from importlib import metadata
-from pathlib import Path
+from itertools import takewhile
 from typing import Any, Literal, TypeAlias
 
+from d2ope.alerts import Alert
 from d2ope.results import DEBIASED, Estimate, Result
-from d2ope.warehouse.connection import Connection, connect, transaction
-from d2ope.warehouse.schema import migrate
+from d2ope.warehouse.connection import Connection, transaction
 
 Row: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """One attempt at a job. Each field but `results` is a column of `ope.runs`."""
+    """One attempt at a job. Each field before `results` is a column of `ope.runs`.
+
+    Attributes:
+        delivered: False where the warehouse stayed locked, and the run waits on disk.
+        notices: What its user should hear about storing it.
+    """
 
     run_id: str = field(default_factory=lambda: str(uuid.uuid4()))
     job: str
-    status: Literal["running", "succeeded", "failed"] = "running"
+    status: Literal["running", "succeeded", "failed", "crashed"] = "running"
     error: str | None = None
     window_start: datetime | None = None
     window_end: datetime | None = None
@@ -40,23 +45,26 @@ class Run:
     load_seconds: float | None = None
     fit_seconds: float | None = None
     results: tuple[Result, ...] = ()
+    alerts: tuple[Alert, ...] = ()
+    delivered: bool = True
+    notices: tuple[str, ...] = ()
 
 
-def save(path: Path, run: Run, timeout: float) -> None:
-    """Store `run` whole or not at all. A run that is already stored is left as it is."""
-    with connect(path, write=True, timeout=timeout) as connection:
-        migrate(connection)
-        if connection.execute("SELECT 1 FROM ope.runs WHERE run_id = ?", [run.run_id]).fetchall():
-            return
-        with transaction(connection):
-            _insert(connection, "runs", [_run_row(run)])
-            for table, rows_of in _RESULT_TABLES.items():
-                rows = [
-                    {"run_id": run.run_id, "policy": result.policy, **row}
-                    for result in run.results
-                    for row in rows_of(result)
-                ]
-                _insert(connection, table, rows)
+def insert_run(connection: Connection, run: Run) -> bool:
+    """Store `run` whole or not at all. False if it was there already, and is left as it is."""
+    if connection.execute("SELECT 1 FROM ope.runs WHERE run_id = ?", [run.run_id]).fetchall():
+        return False
+    with transaction(connection):
+        _insert(connection, "runs", [_run_row(run)])
+        for table, rows_of in _RESULT_TABLES.items():
+            rows = [
+                {"run_id": run.run_id, "policy": result.policy, **row}
+                for result in run.results
+                for row in rows_of(result)
+            ]
+            _insert(connection, table, rows)
+        _insert(connection, "alerts", [{"run_id": run.run_id, **asdict(a)} for a in run.alerts])
+    return True
 
 
 def _insert(connection: Connection, table: str, rows: list[Row]) -> None:
@@ -69,7 +77,8 @@ def _insert(connection: Connection, table: str, rows: list[Row]) -> None:
 
 
 def _run_row(run: Run) -> Row:
-    row = {f.name: getattr(run, f.name) for f in fields(run) if f.name != "results"}
+    columns = takewhile(lambda name: name != "results", (f.name for f in fields(run)))
+    row = {name: getattr(run, name) for name in columns}
     return {**row, "settings": json.dumps(run.settings)}
 
 
@@ -102,3 +111,4 @@ _RESULT_TABLES = {
     "diagnostics": _diagnostic_rows,
     "warnings": _warning_rows,
 }
+TABLES = ("runs", *_RESULT_TABLES, "alerts")

@@ -86,7 +86,7 @@ def check_warehouse(path: Path, *, must_exist: bool, timeout: float) -> None:
 
 
 def _pending(connection: Connection, migrations: Sequence[Script]) -> list[Script]:
-    applied = _ledger(connection)
+    applied = applied_migrations(connection)
     if unknown := set(applied) - {migration.number for migration in migrations}:
         raise InputError(
             f"The warehouse was upgraded by d2ope {applied[max(unknown)]}, which is newer than "
@@ -95,7 +95,7 @@ def _pending(connection: Connection, migrations: Sequence[Script]) -> list[Scrip
     return [migration for migration in migrations if migration.number not in applied]
 
 
-def _ledger(connection: Connection) -> dict[int, str]:
+def applied_migrations(connection: Connection) -> dict[int, str]:
     """The number of each applied migration, and the version of d2ope that applied it."""
     columns = connection.execute(
         "SELECT table_name, column_name FROM duckdb_columns() "

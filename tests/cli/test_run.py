@@ -15,7 +15,7 @@ from made_up import JOB, query, small_log, write_job
 from d2ope.cli.demo import _new_folder
 from d2ope.flows import server
 from d2ope.job import load_job
-from d2ope.warehouse.jobs import Attempt
+from d2ope.warehouse.attempt import Attempt
 
 ROOT = Path(__file__).parents[2]
 
@@ -63,7 +63,7 @@ def test_the_demo_needs_no_server_and_comes_near_the_true_values(tmp_path):
     example = tmp_path / "deployments" / "dosing.toml"
     example.parent.mkdir()
     example.write_bytes((ROOT / "deployments" / example.name).read_bytes())
-    assert len(Attempt(load_job(example)).inputs().problem.log) == 20 * 149
+    assert len(Attempt(load_job(example)).problem().log) == 20 * 149
 
 
 def test_the_demo_never_reuses_a_folder(tmp_path, monkeypatch, cli):

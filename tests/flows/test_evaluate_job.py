@@ -4,7 +4,7 @@ from uuid import UUID
 
 import made_up
 import pytest
-from made_up import JOB, query, small_log, write_job
+from made_up import JOB, query, save, small_log, write_job
 from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter
 
 import d2ope
@@ -13,8 +13,7 @@ from d2ope.flows import evaluate
 from d2ope.flows.evaluate import evaluate_job
 from d2ope.flows.server import await_task_records
 from d2ope.tasks.job import LAST_TASK
-from d2ope.warehouse.connection import WarehouseError, create_table
-from d2ope.warehouse.runs import save
+from d2ope.warehouse.connection import create_table
 
 pytestmark = pytest.mark.usefixtures("prefect_client")
 
@@ -41,7 +40,7 @@ def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_cl
     expected = d2ope.evaluate(small_log(), "columns:pi_*", state=["x"], gamma=0.5, **quick)
 
     for workers in (1, 2):
-        job_file.write_text(f"{text}workers = {workers}\n")
+        job_file.write_text(f"{text}workers = {workers}\nkeep_fits = 0\n")
         run = evaluate_job(str(job_file))
         assert run.results == (replace(expected, policy=ODD_NAME),)
 
@@ -125,15 +124,3 @@ def test_a_failed_run_leaves_its_record_and_nothing_else(tmp_path, no_fit, error
     failed = "SELECT error, transitions FROM ope.runs WHERE status = 'failed'"
     assert query(warehouse, f"{failed} AND prefect_run_id IS NOT NULL") == [(recorded, 210)]
     assert query(warehouse, views) == before
-
-
-def test_a_reader_that_stays_fails_the_write_and_not_the_fit(tmp_path, no_fit):
-    job_file = write_job(tmp_path, "lock_timeout = 0\n" + JOB)
-    fitted = []
-    no_fit(lambda problem: fitted.append(problem) or (made_up.result(),))
-    with (
-        made_up.held_open(tmp_path / "warehouse.duckdb", read_only=True),
-        pytest.raises(WarehouseError, match="lock_timeout"),
-    ):
-        evaluate_job(str(job_file))
-    assert len(fitted) == 1

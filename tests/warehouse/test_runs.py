@@ -4,13 +4,12 @@ from datetime import UTC, datetime
 import duckdb
 import made_up
 import pytest
-from made_up import query, result, run
+from made_up import query, result, run, save
 
 from d2ope.errors import InputError
 from d2ope.results import Finding
 from d2ope.warehouse import connection
 from d2ope.warehouse.connection import WarehouseError
-from d2ope.warehouse.runs import save
 
 TABLES = ("runs", "estimates", "diagnostics", "warnings")
 

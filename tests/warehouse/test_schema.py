@@ -5,11 +5,10 @@ from pathlib import Path
 import duckdb
 import made_up
 import pytest
-from made_up import query, result, run
+from made_up import query, result, run, save
 
 from d2ope.errors import InputError
 from d2ope.warehouse.connection import WarehouseError, connect
-from d2ope.warehouse.runs import save
 from d2ope.warehouse.schema import Script, check_warehouse, migrate, scripts
 
 SHIPPED = scripts("migrations")
@@ -45,7 +44,7 @@ def test_migrations_are_numbered_without_gaps_and_applied_once(filled):
 def test_a_change_to_the_schema_comes_as_a_new_migration():
     """Warehouses in use see a changed table or view only when a further migration is applied."""
     text = "".join(script.sql for script in [*SHIPPED, *scripts("views")])
-    assert (len(SHIPPED), hashlib.sha256(text.encode()).hexdigest()[:12]) == (1, "2f40629f5e37")
+    assert (len(SHIPPED), hashlib.sha256(text.encode()).hexdigest()[:12]) == (2, "2e32bfdf7fa1")
 
 
 def test_a_further_migration_keeps_every_row(filled):

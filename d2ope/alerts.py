@@ -1,0 +1,159 @@
+"""Alerts: what a finished run says, set against limits and against the runs before it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from d2ope.results import VERDICTS, Result, Verdict
+from d2ope.timing import PositiveDuration
+
+Kind: TypeAlias = Literal["floor", "max_width", "verdict", "change", "stale", "shrunk"]
+Number = Annotated[float, Field(strict=False, allow_inf_nan=False)]
+
+
+class Rules(BaseModel):
+    """The `[alerts]` table. Each key turns on the alert of the same name."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    floor: Number | None = Field(default=None, description="For a lower bound under this.")
+    max_width: Number | None = Field(default=None, gt=0, description="For a wider interval.")
+    verdict: bool = Field(default=False, description="For a verdict worse than the last.")
+    change: Number | None = Field(default=None, gt=0, le=0.5, description="The test's level.")
+    stale: PositiveDuration | None = Field(default=None, description="For no news in so long.")
+    shrunk: Number | None = Field(default=None, gt=0, lt=1, description="The share of rows lost.")
+    policies: tuple[str, ...] | None = Field(default=None, min_length=1, description="Or all.")
+
+    @property
+    def kinds(self) -> set[str]:
+        chosen = {name for name, value in self if value is not None and value is not False}
+        return chosen - {"policies"}
+
+
+@dataclass(frozen=True)
+class Alert:
+    """`value` is the figure seen and `threshold` its limit. Alerts on the log have no policy."""
+
+    kind: Kind
+    policy: str | None
+    message: str
+    value: float | None = None
+    threshold: float | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    """One policy's result in one run.
+
+    Attributes:
+        question: What was asked. Values are compared only where it is the same.
+    """
+
+    policy: str
+    estimate: float
+    std_error: float
+    verdict: Verdict
+    transitions: int
+    window_start: datetime | None
+    window_end: datetime | None
+    started_at: datetime
+    data_fingerprint: str
+    question: str
+
+    @property
+    def as_of(self) -> datetime:
+        return self.window_end or self.started_at
+
+
+def for_policy(
+    rules: Rules, result: Result, now: Point, history: Sequence[Point]
+) -> Iterator[Alert]:
+    name, width = result.policy, result.upper - result.lower
+    if rules.policies and name not in rules.policies:
+        return
+    if rules.floor is not None and result.lower < rules.floor:
+        message = f"The lower bound {result.lower:.4g} is under the floor of {rules.floor:g}."
+        yield Alert("floor", name, message, result.lower, rules.floor)
+    if rules.max_width is not None and width > rules.max_width:
+        message = f"The interval is {width:.4g} wide, and the limit is {rules.max_width:g}."
+        yield Alert("max_width", name, message, width, rules.max_width)
+    earlier = [point for point in _before(now, history) if point.policy == name]
+    if (
+        rules.verdict
+        and earlier
+        and VERDICTS.index(now.verdict) > VERDICTS.index(earlier[-1].verdict)
+    ):
+        message = (
+            f"The verdict fell from {earlier[-1].verdict} to {now.verdict}. {result.warnings[0]}"
+        )
+        yield Alert("verdict", name, message)
+    if rules.change is not None:
+        yield from _change(
+            rules.change, now, earlier, result.diagnostics.get("degrees_of_freedom", math.inf)
+        )
+
+
+def for_log(rules: Rules, now: Point, history: Sequence[Point]) -> Iterator[Alert]:
+    earlier = _before(now, history)
+    if rules.shrunk is not None and earlier:
+        lost = 1 - now.transitions / earlier[-1].transitions
+        if lost > rules.shrunk:
+            message = (
+                f"The log fell from {earlier[-1].transitions:,} transitions to {now.transitions:,}."
+            )
+            yield Alert("shrunk", None, message, lost, rules.shrunk)
+    if now.window_end is None:
+        unchanged = [p.started_at for p in history if p.data_fingerprint == now.data_fingerprint]
+        yield from staleness(rules, min(unchanged, default=now.started_at), now.started_at)
+
+
+def staleness(rules: Rules, newest: datetime | None, as_of: datetime) -> Iterator[Alert]:
+    """`newest` is when the log last had news. Its figures are in seconds."""
+    if rules.stale is None:
+        return
+    limit = rules.stale.total_seconds()
+    if newest is None:
+        yield Alert("stale", None, "The log has no rows before the window's end.", None, limit)
+    elif (age := as_of.timestamp() - newest.timestamp()) > limit:
+        message = f"The log has had nothing new since {newest:%Y-%m-%d %H:%M %Z}."
+        yield Alert("stale", None, message, age, limit)
+
+
+def _before(now: Point, history: Sequence[Point]) -> list[Point]:
+    """Oldest first, with a rerun after the run that it replaces. Reruns of `now` do not count."""
+    earlier = [
+        point
+        for point in history
+        if point.as_of < now.as_of
+        and (now.window_end is not None or point.data_fingerprint != now.data_fingerprint)
+    ]
+    return sorted(earlier, key=lambda point: (point.as_of, point.started_at))
+
+
+def _change(level: float, now: Point, earlier: Sequence[Point], freedom: float) -> Iterator[Alert]:
+    """Overlapping windows share their noise, so the test needs one that ended before this began."""
+    from scipy.stats import t
+
+    apart = [
+        point
+        for point in earlier
+        if point.window_end and now.window_start and point.window_end <= now.window_start
+        if point.question == now.question and point.verdict != "unreliable"
+    ]
+    if not apart or now.verdict == "unreliable":
+        return
+    last = apart[-1]
+    moved = now.estimate - last.estimate
+    noise = float(t.isf(level / 2, freedom)) * math.hypot(now.std_error, last.std_error)
+    if abs(moved) > max(noise, 1e-9 * abs(now.estimate)):
+        message = (
+            f"The value moved from {last.estimate:.4g} to {now.estimate:.4g} since the window "
+            f"that ended {last.as_of:%Y-%m-%d %H:%M %Z}. Noise would explain {noise:.3g}."
+        )
+        yield Alert("change", now.policy, message, moved, noise)

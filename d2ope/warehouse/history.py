@@ -1,0 +1,94 @@
+"""Reading past runs back."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from d2ope.alerts import Point
+from d2ope.results import Result
+from d2ope.warehouse.connection import connect
+from d2ope.warehouse.runs import Row, Run
+from d2ope.warehouse.schema import applied_migrations
+
+_POINTS = """
+SELECT e.policy, e.estimate, e.std_error, e.verdict, r.transitions, r.window_start, r.window_end,
+       r.started_at, r.data_fingerprint, r.settings
+FROM ope.runs AS r JOIN ope.estimates AS e USING (run_id)
+WHERE r.job = $job AND r.status = 'succeeded' AND e.is_headline
+"""
+_SERIES = """
+SELECT job, policy, as_of, window_start, window_end, estimate, std_error, lower, upper, level,
+       verdict, transitions, run_id
+FROM ope.estimate_history
+WHERE ($job IS NULL OR job = $job) AND ($policy IS NULL OR policy = $policy)
+QUALIFY row_number() OVER (PARTITION BY job, policy ORDER BY as_of DESC) <= $last
+ORDER BY job, policy, as_of
+"""
+
+
+def stored_points(warehouse: Path, job: str, timeout: float) -> list[Point]:
+    rows = _query(warehouse, _POINTS, {"job": job}, timeout)
+    return [
+        Point(question=_question(json.loads(row.pop("settings")), row["policy"]), **row)
+        for row in rows
+    ]
+
+
+def point_of(run: Run, result: Result) -> Point:
+    return Point(
+        policy=result.policy,
+        estimate=result.estimate,
+        std_error=result.std_error,
+        verdict=result.verdict,
+        transitions=run.transitions or 0,
+        window_start=run.window_start,
+        window_end=run.window_end,
+        started_at=run.started_at,
+        data_fingerprint=run.data_fingerprint or "",
+        question=_question(run.settings, result.policy),
+    )
+
+
+def series(
+    warehouse: Path, job: str | None, policy: str | None, last: int, timeout: float
+) -> list[Row]:
+    """The newest rows of `ope.estimate_history`, each with the kinds of its alerts."""
+    rows = _query(warehouse, _SERIES, {"job": job, "policy": policy, "last": last}, timeout)
+    raised: dict[tuple[str, str | None], list[str]] = {}
+    alerts = "SELECT run_id, policy, kind FROM ope.alerts ORDER BY kind"
+    for alert in _query(warehouse, alerts, {}, timeout, needs_migration=2):
+        raised.setdefault((alert["run_id"], alert["policy"]), []).append(alert["kind"])
+    for row in rows:
+        owners = [(row["run_id"], row["policy"]), (row["run_id"], None)]
+        row["alerts"] = [kind for owner in owners for kind in raised.get(owner, [])]
+    return rows
+
+
+def _question(settings: Mapping[str, Any], policy: str) -> str:
+    log = settings.get("log", {})
+    asked = [
+        settings.get("gamma"),
+        log.get("reward"),
+        log.get("horizon"),
+        settings.get("reference"),
+    ]
+    return json.dumps([*asked, settings.get("policies", {}).get(policy)], sort_keys=True)
+
+
+def _query(
+    warehouse: Path, sql: str, parameters: Row, timeout: float, needs_migration: int = 1
+) -> list[Row]:
+    if not warehouse.exists():
+        return []
+    with connect(warehouse, write=False, timeout=timeout) as connection:
+        if needs_migration not in applied_migrations(connection):
+            return []
+        rows = connection.sql(sql, params=parameters).to_arrow_table().to_pylist()
+    return [
+        {key: v.astimezone(UTC) if isinstance(v, datetime) else v for key, v in row.items()}
+        for row in rows
+    ]

@@ -1,0 +1,56 @@
+"""Reading what a job needs: its log, cut to a window, and its reference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from d2ope.job import Job
+from d2ope.logs import read, windows
+from d2ope.logs.load import Reading, understand
+from d2ope.logs.spec import Source
+from d2ope.timing import Window
+from d2ope.warehouse.connection import when_unlocked
+from d2ope.warehouse.fingerprint import fingerprint
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(frozen=True)
+class Tables:
+    """A job's rows. With a window, `log` is `cut.frame`."""
+
+    job: Job
+    log: pl.DataFrame
+    reference: pl.DataFrame | None
+    cut: windows.Cut | None
+
+    @classmethod
+    def read(cls, job: Job, window: Window | None) -> Tables:
+        log = _read_source(job.log.source, job)
+        cut = None if window is None else windows.cut(log, job.log.spec, job.gamma, window)
+        reference = _read_source(job.reference, job) if job.reference else None
+        return cls(job, cut.frame if cut else log, reference, cut)
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(*(frame for frame in (self.log, self.reference) if frame is not None))
+
+    def understand(self) -> Reading:
+        job = self.job
+        if self.cut:
+            self.cut.require_rows()
+        return understand(
+            *(self.log, job.log.spec, job.policies, job.gamma, self.reference),
+            seed=job.estimator.seed,
+            base=job.file.parent,
+            decided=self.cut.decided if self.cut else None,
+        )
+
+
+def _read_source(source: Source, job: Job) -> pl.DataFrame:
+    """Waits while the source's database is locked."""
+    return when_unlocked(
+        lambda: read(source, job.warehouse), source.path or job.warehouse, job.lock_timeout
+    )
