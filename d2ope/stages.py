@@ -150,13 +150,14 @@ def measure_overlap(problem: Problem, seed: int = 0) -> dict[str, dict[Label, fl
 
 # The slow stages, whose results are worth keeping in case the run is killed.
 FITS = frozenset({fit_logging_policy, fit_basis, fit_q, fit_omega, fit_tau})
+# The graph in the Prefect UI drops Greek letters.
 STAGES: dict[Callable[..., Any], str] = {
     check_assumptions: "check assumptions",
     fit_logging_policy: "fit logging policy",
     fit_basis: "learn features",
     fit_q: "fit Q",
-    fit_omega: "fit ω",
-    fit_tau: "fit τ",
+    fit_omega: "fit omega",
+    fit_tau: "fit tau",
     assemble: "assemble models",
     sum_blocks: "sum blocks",
     debias: "debias",

@@ -94,7 +94,9 @@ class Schedule(BaseModel):
         """A date is its midnight, and a time with no zone is in the job's."""
         if not isinstance(moment, datetime):
             moment = datetime.combine(moment, time())
-        return moment.astimezone(self.zone) if moment.tzinfo else moment.replace(tzinfo=self.zone)
+        # Prefect hands out pendulum's datetimes, whose arithmetic is not the standard library's.
+        plain = datetime.fromisoformat(moment.isoformat())
+        return plain.astimezone(self.zone) if plain.tzinfo else plain.replace(tzinfo=self.zone)
 
     def times_until(self, moment: datetime) -> Iterator[datetime]:
         """The scheduled times up to `moment`, latest first. By default, every midnight."""

@@ -48,6 +48,14 @@ def _window_end(job: Job, asked: datetime | None) -> datetime | None:
     return next(job.schedule.times_until(scheduled))
 
 
+def _attempt(job_file: str, window_end: datetime | None) -> tuple[Attempt, OnProgress]:
+    # Not in the flow's own body: Dask pickles that, along with the globals that it names.
+    if begun := _begun.get():
+        return begun
+    job = load_job(job_file)
+    return Attempt(job, _window_end(job, window_end)), None
+
+
 @flow(name="d2ope", flow_run_name=_run_name, persist_result=False)
 def evaluate_job(job_file: str, window_end: datetime | None = None) -> Run:
     """Estimate the value of each policy in a job, and store the results in its warehouse.
@@ -56,11 +64,7 @@ def evaluate_job(job_file: str, window_end: datetime | None = None) -> Run:
         job_file: The path of the job's TOML file, on the machine that runs the flow.
         window_end: For a job with a window, when it ends. Leave it empty for the latest one.
     """
-    if begun := _begun.get():
-        attempt, on_progress = begun
-    else:
-        job = load_job(job_file)
-        attempt, on_progress = Attempt(job, _window_end(job, window_end)), None
+    attempt, on_progress = _attempt(job_file, window_end)
     try:
         with attempt.under_way():
             attempt.note(prefect_run_id=flow_run.id)

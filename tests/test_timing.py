@@ -48,6 +48,13 @@ def test_a_scheduled_time_ends_its_own_window_and_so_does_any_time_until_the_nex
         assert next(schedule.times_until(six + late)) == six
 
 
+def test_prefects_own_datetimes_become_plain_ones():
+    from prefect.types import DateTime
+
+    end = WindowTable(time="t").ending(DateTime(2026, 1, 5, 6, tzinfo=UTC), Schedule()).end
+    assert (type(end), end) == (datetime, datetime(2026, 1, 5, 6, tzinfo=UTC))
+
+
 def test_daily_windows_meet_exactly_when_the_clocks_change():
     schedule, table = Schedule(timezone="Europe/Paris"), WindowTable(time="t", length="1d")
     window = table.ending(datetime(2026, 3, 29, 22, tzinfo=UTC), schedule)

@@ -1,4 +1,4 @@
-"""Runs the examples on the pages about logs, policies and the method, in order, in an empty folder."""
+"""Runs the examples on each of these pages, in order, in an empty folder."""
 
 import re
 import shlex

@@ -28,6 +28,11 @@ def history(folder):
     return series(folder / "warehouse.duckdb", None, None, 100, timeout=60)
 
 
+def post(api, path, body=None):
+    """Prefect answers 503 while its SQLite file is busy, and expects to be asked again."""
+    wait_for(lambda: api.post(path, json=body).is_success, 30)
+
+
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
     """Stays up, with the schedule turned off after it has run twice."""
@@ -42,10 +47,11 @@ def served(tmp_path_factory):
         ) as process,
         httpx.Client(base_url=f"http://127.0.0.1:{port}/api", trust_env=False, timeout=60) as api,
     ):
-        wait_for(lambda: process.poll() is not None or len(history(folder)) >= 2)
-        assert process.poll() is None, (folder / "serve.log").read_text()
+        output = folder / "serve.log"
+        wait_for(lambda: process.poll() is not None or len(history(folder)) >= 2, 150)
+        assert process.poll() is None, output.read_text()
         deployment = api.get("/deployments/name/d2ope/churn").json()
-        api.post(f"/deployments/{deployment['id']}/pause_deployment").raise_for_status()
+        post(api, f"/deployments/{deployment['id']}/pause_deployment")
         environment = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api", "PREFECT_HOME": home}
         yield SimpleNamespace(
             folder=folder, api=api, port=port, deployment=deployment, environment=environment
@@ -95,22 +101,26 @@ def test_the_form_for_starting_a_run_explains_its_two_fields(served):
 def test_the_ui_shows_a_runs_named_tasks_and_its_results(served):
     from playwright.sync_api import sync_playwright
 
-    run = wait_for(lambda: finished_runs(served))[0]
+    run = min(wait_for(lambda: finished_runs(served)), key=lambda run: run["start_time"])
     origin, browser_path = f"http://127.0.0.1:{served.port}", shutil.which("chromium")
     assert browser_path, "Install chromium."
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=browser_path)
-        page = browser.new_page(viewport={"width": 1400, "height": 1000})
+        page = browser.new_page(viewport={"width": 1400, "height": 760})
         page.route(lambda url: not url.startswith(origin), lambda route: route.abort())
-        page.set_default_timeout(90_000)
-        page.goto(f"{origin}/runs/flow-run/{run['id']}?tab=Task+Runs")
-        page.get_by_text("fit Q: candidate, fold 1").first.wait_for()
+        page.set_default_timeout(30_000)
+        page.goto(f"{origin}/runs/flow-run/{run['id']}")
+        for name in ("fit Q", "fit omega", "fit tau"):
+            page.get_by_text(f"{name}: candidate, fold 1").first.wait_for()
+        for banner in page.get_by_role("button", name="Dismiss").all():
+            banner.click()
+        page.wait_for_timeout(2000)
         page.screenshot(path=served.folder / "tasks.png")
         (artifact,) = served.api.post(
             "/artifacts/filter", json={"flow_runs": {"id": {"any_": [run["id"]]}}}
         ).json()
         page.goto(f"{origin}/artifacts/artifact/{artifact['id']}")
-        page.get_by_role("cell", name="candidate").first.wait_for()
+        page.locator("table").get_by_text("candidate").first.wait_for()
         assert str(json.loads(artifact["data"])[0]["estimate"])[:6] in page.inner_text("table")
         page.screenshot(path=served.folder / "results.png")
         browser.close()
@@ -170,9 +180,7 @@ def test_a_planted_change_reaches_a_webhook_from_a_deployment_on_a_worker(served
             (datetime(2026, 1, 30, tzinfo=UTC), datetime(2026, 2, 8, tzinfo=UTC)), 1
         ):
             asked = {"parameters": {"window_end": end.isoformat()}}
-            served.api.post(
-                f"/deployments/{deployment}/create_flow_run", json=asked
-            ).raise_for_status()
+            post(served.api, f"/deployments/{deployment}/create_flow_run", asked)
             wait_for(lambda count=count: len(history(tmp_path)) == count)
         (alert,) = wait_for(lambda: received)
         receiver.shutdown()
