@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -26,12 +24,11 @@ from d2ope.errors import InputError
 from d2ope.logs.spec import LogSpec, Source
 from d2ope.settings import Settings
 from d2ope.timing import Duration, Schedule, Window, WindowTable
+from d2ope.toml_files import BACKSLASH_HINT, read_toml
 from d2ope.validation import suggestion, validated
 
-MAX_BYTES = 1_000_000
 MAX_WORKERS = 256
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
-_BACKSLASH_HINT = "Inside double quotes a backslash starts an escape: write / or use single quotes."
 
 
 def _name(text: str) -> str:
@@ -159,51 +156,7 @@ class Job(BaseModel):
 def load_job(path: str | Path) -> Job:
     """Read and check a job file. Raises `InputError`."""
     file = Path(path)
-    text = _read_text(file)
-    try:
-        data = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{file} is not valid TOML: {error}. {_hint(text, error)}") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{file} holds a value that is too large to be a setting.") from None
-    return Job.from_toml(data, file)
-
-
-def _read_text(file: Path) -> str:
-    try:
-        with file.open("rb") as stream:
-            raw = stream.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read the job file {file}: {error.strerror}.") from None
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    if len(raw) > MAX_BYTES or (b"\0" in raw and not is_utf16):
-        raise InputError(
-            f"{file} is not a job file, which is TOML text in UTF-8 of at most 1 MB. "
-            "For a log itself, use `d2ope evaluate`."
-        )
-    try:
-        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{file}, line {line}, is not UTF-8. Save the file as UTF-8.") from None
-    return re.sub(r"\r\n?", "\n", text)
-
-
-def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
-    """The likely remedy for the line that the parser stopped at."""
-    where = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
-    for pattern, hint in [
-        (r"[“”‘’]", "Use straight quotes."),
-        (r"\\", _BACKSLASH_HINT),
-        (r"\xa0", "Replace the no-break space with a plain one."),
-        (r"=\s*\d+,\d", "Write decimals with a point."),
-        (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
-        (r"=\s*\[?\s*[A-Za-z]", "Put text in quotes."),
-    ]:
-        if re.search(pattern, line):
-            return hint
-    return f"The line reads {line.strip()[:80]!r}."
+    return Job.from_toml(read_toml(file, "job file"), file)
 
 
 def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
@@ -241,7 +194,7 @@ def _with_absolute_paths(data: Mapping[str, Any], file: Path) -> dict[str, Any]:
 
 def _absolute(text: str, key: str, file: Path) -> Path:
     if _CONTROL.search(text):
-        raise InputError(f"{file}: `{key}` is {text!r}. {_BACKSLASH_HINT}")
+        raise InputError(f"{file}: `{key}` is {text!r}. {BACKSLASH_HINT}")
     if not text.strip() or text == ":memory:" or re.match(r"\w{2,}://|md:", text):
         raise InputError(f"{file}: `{key}` is {text!r}. Give a path on this machine.")
     # Path.expanduser raises for a name such as "~draft.csv".

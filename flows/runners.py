@@ -24,7 +24,7 @@ def task_runner(chosen: RunnerTable) -> Iterator[TaskRunner[Any]]:
         yield ThreadPoolTaskRunner[Any](max_workers=workers)
         return
     from distributed import LocalCluster
-    from prefect_dask import DaskTaskRunner
+    from prefect_dask.task_runners import DaskTaskRunner
 
     with ExitStack() as stack:
         # Otherwise each worker of a run on the temporary server would start a server of its own.

@@ -49,6 +49,7 @@ def conclude(
     orders = min(MAX_ORDER, *(len(fold.groups) for fold in split.folds))
     series, agreement = cross_fit(sums, split, orders)
     figures = _weight_figures(tallies, sums, split.repeats)
+    figures |= _log_figures(sample, split)
     figures["imbalance_over_noise"] = chain.imbalance_over_noise(sums)
     choice = _choice(series, evidence, figures["imbalance_over_noise"])
 
@@ -71,7 +72,6 @@ def conclude(
         **evidence.counts,
         **checks,
         **_chain_figures(sums, choice, figures["mean_weight"]),
-        **_log_figures(sample, split),
         "degrees_of_freedom": series.freedom,
         "fold_agreement": agreement[at],
         "fqe_unsettled": float(np.mean([fold.q_unsettled for fold in folds])),
@@ -137,6 +137,7 @@ def _log_figures(sample: Sample, split: Split) -> dict[str, float]:
     return {
         "transitions": len(sample),
         "terminations": int(np.sum(sample.discount == 0)) if sample.gamma else 0,
+        "reward_range": float(np.ptp(sample.reward)),
         "starts": len(sample.start),
         "own_starts_fixed": sample.start_episode is not None and split.start_group is None,
         "units_kept_whole": split.units_kept_whole,

@@ -53,7 +53,8 @@ def _rare_event_floor(
     tallies: Sequence[Tally], figures: Mapping[str, float], repeats: int
 ) -> float:
     """With rare rewards the heaviest rows seldom hold one, so the scores understate the error."""
-    if not 0 < figures["effective_events"] < min(RARE_EVENTS, figures["effective_rows"] / 5):
+    rare = figures["effective_events"] < min(RARE_EVENTS, figures["effective_rows"] / 5)
+    if not (rare and figures["reward_range"]):
         return 0.0
     rows = sum(t.rows for t in tallies)
     spread = (

@@ -125,11 +125,14 @@ def _debiasing(figures: Figures, error: float) -> Iterator[Finding]:
 
 def _events(figures: Figures, sample: Sample) -> Iterator[Finding]:
     events, ends = figures["effective_events"], figures["terminations"]
-    if (
-        events < 10
-        and figures["effective_rows"] >= 30
-        and sample.reward.min() < sample.reward.max()
-    ):
+    if not figures["reward_range"] and not ends:
+        yield Finding(
+            "equal_rewards",
+            "ok",
+            f"Every reward is {sample.reward[0]:g}, so every policy has this value. If other "
+            "rewards are possible but rare, the log is too short to show them.",
+        )
+    if events < 10 and figures["effective_rows"] >= 30 and figures["reward_range"]:
         yield Finding(
             "rare_rewards",
             "caution",

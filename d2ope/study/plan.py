@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from d2ope.errors import InputError
 from d2ope.settings import Settings
+from d2ope.toml_files import read_toml
 from d2ope.validation import suggestion, validated
 
 if TYPE_CHECKING:
@@ -54,10 +54,7 @@ class Plan(BaseModel):
 
 
 def load_plan(path: Path) -> Plan:
-    try:
-        return validated(Plan, tomllib.loads(path.read_text(encoding="utf-8-sig")), str(path))
-    except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"The plan {path} cannot be read as TOML in UTF-8: {error}") from None
+    return validated(Plan, read_toml(path, "plan"), str(path))
 
 
 def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simulator:

@@ -31,7 +31,8 @@ class Attempt:
 
     Attributes:
         run: What is known of it so far.
-        is_latest: False for a window older than one that the job already has.
+        is_latest: False for a window older than one that the job already has. Until its results
+            are in, for one older than the last that has ended.
         crashed: Earlier runs that were found dead when this one was delivered.
     """
 
@@ -47,7 +48,7 @@ class Attempt:
             seed=job.estimator.seed,
             settings=job.model_dump(mode="json", exclude_none=True),
         )
-        self.is_latest = True
+        self.is_latest = self.window == job.window_ending(None)
         self.crashed: list[Run] = []
         self._journal, self._is_open = Journal(job.warehouse), False
         self._problem: Problem | None = None

@@ -63,9 +63,10 @@ def bandit(rows, click_rate, seed=0):
     )
 
 
-def test_rare_rewards_get_a_floor_under_the_error_and_a_warning():
+@pytest.mark.parametrize("clicks", [0, 1])
+def test_rare_rewards_get_a_floor_under_the_error_and_a_warning(clicks):
     log = bandit(3000, 0.01)
-    log.loc[log.action == 1, "reward"] *= log[log.action == 1].reward.cumsum() <= 1
+    log.loc[log.action == 1, "reward"] *= log[log.action == 1].reward.cumsum() <= clicks
     result = d2ope.evaluate(log, "constant:1", "x", 0, **QUICK)
     weights = log.action / 0.2
     assert result.std_error == pytest.approx(

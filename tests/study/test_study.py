@@ -102,7 +102,7 @@ def test_runs_of_another_cell_are_never_mixed_in(tmp_path):
         (("--simulator", "diabetis"), "Did you mean 'diabetes'"),
         (("--simulator", "circle", "--also", "ips"), "'pdis_bootstrap'"),
         (("--simulator", "circle", "--only", "circle-2"), "Did you mean 'circle-20'"),
-        (("missing.toml",), "cannot be read"),
+        (("missing.toml",), "Cannot read the plan"),
     ],
 )
 def test_a_bad_study_is_refused_before_anything_is_written(cli, tmp_path, arguments, message):
