@@ -55,7 +55,7 @@ def test_a_duckdb_1_client_reads_the_warehouse_and_its_copy(tmp_path):
     ]
     subprocess.run([sys.executable, *install], check=True)
     sql = "SELECT estimate, kind FROM ope.latest_estimates JOIN ope.alerts USING (run_id)"
-    rows = f"duckdb.connect(sys.argv[1], True).sql({sql!r}).fetchall()"
+    rows = f"duckdb.connect(sys.argv[1], True).execute({sql!r}).fetchall()"
     script = f"import sys, duckdb; print(duckdb.__version__, {rows})"
     for file in ("warehouse.duckdb", "copy.duckdb"):
         shown = subprocess.check_output(
