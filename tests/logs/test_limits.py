@@ -27,7 +27,9 @@ for path in sys.argv[1:]:
     except InputError as error:
         message = str(error)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
+    if sys.platform == "linux":
+        # There a child's ru_maxrss starts at its parent's, which here is the whole test suite's.
+        peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     print(json.dumps([message, peak, time.perf_counter() - start]))
 """
 EXPECTED = {
