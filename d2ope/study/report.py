@@ -101,9 +101,9 @@ def _plot_cells(summaries: Summaries, path: Path) -> None:
     width.axvline(1, color="grey", linewidth=1)
     coverage.set_yticks(range(len(summaries)), list(summaries))
     coverage.invert_yaxis()
-    coverage.set_xlabel("coverage, ± 2 Monte Carlo errors")
-    width.set_xlabel("median width / ideal width for the RMSE")
-    verdicts.set_xlabel("ok (green), caution (yellow), unreliable (red)")
+    coverage.set_xlabel("coverage ± 2 errors")
+    width.set_xlabel("width ratio")
+    verdicts.set_xlabel("ok / caution / unreliable")
     figure.savefig(path, dpi=100)
 
 
