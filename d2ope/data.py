@@ -99,6 +99,11 @@ class Transitions:
         continues: Flags = np.append(follows, False)[: len(self)] & (self.discount > 0)
         return continues
 
+    @property
+    def has_exact_weights(self) -> bool:
+        """Whether w is just π / propensity: single decisions, valued on the log's own states."""
+        return self.gamma == 0 and self.propensity is not None and self.start_episode is not None
+
     def td_error(self, q: Floats, value: Floats) -> Floats:
         """δ = r + γ V(s') - Q(s, a), from Q at each row and V at each state."""
         return self.reward + self.discount * value[self.next_state] - q

@@ -98,10 +98,9 @@ def conclude(
 
 
 def _choice(series: Series, evidence: Evidence, imbalance: float) -> Choice:
-    sample = evidence.sample
     if evidence.settings.order != "auto":
         return Choice(evidence.settings.order, 0.0, True)
-    if sample.gamma == 0 and sample.propensity is not None and sample.start_episode is not None:
+    if evidence.sample.has_exact_weights:
         return Choice(1, 0.0, True)
     return choose_order(series, lowest=1 if imbalance < IMBALANCE_FOR_ORDER_ONE else 2)
 

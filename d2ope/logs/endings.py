@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from d2ope.data import Floats
+from d2ope.data import Flags, Floats
 from d2ope.errors import InputError
 from d2ope.logs.episodes import Episodes
 from d2ope.logs.notes import Notes
-from d2ope.logs.rows import Mask
 
 # Keeps this draw apart from the folds, which use the same seed.
 _DRAW_STREAM = 101
@@ -29,7 +28,7 @@ def within_horizon(episodes: Episodes, horizon: int, notes: Notes) -> Episodes:
     return replace(kept, terminated=kept.terminated | (kept.step == horizon - 1))
 
 
-def usable_rows(episodes: Episodes, has_next: Mask, seed: int, notes: Notes) -> Mask:
+def usable_rows(episodes: Episodes, has_next: Flags, seed: int, notes: Notes) -> Flags:
     """The rows that become transitions. Whether a row does must not depend on its outcome.
 
     A continuing row is lost where its next state was not logged, while a terminated row needs
@@ -57,7 +56,7 @@ def usable_rows(episodes: Episodes, has_next: Mask, seed: int, notes: Notes) -> 
     return usable
 
 
-def count_gaps(episodes: Episodes, has_next: Mask, notes: Notes) -> None:
+def count_gaps(episodes: Episodes, has_next: Flags, notes: Notes) -> None:
     gaps = int((~episodes.is_followed & ~episodes.is_last & ~has_next).sum())
     notes.count(gaps=gaps)
     if gaps:
@@ -68,7 +67,7 @@ def count_gaps(episodes: Episodes, has_next: Mask, notes: Notes) -> None:
         )
 
 
-def refuse_unbounded(gamma: float, ends: Mask) -> None:
+def refuse_unbounded(gamma: float, ends: Flags) -> None:
     if gamma == 1 and not ends.any():
         raise InputError(
             "`gamma` is 1 and no usable row is terminated, so the value is unbounded. Use a gamma "
@@ -95,7 +94,7 @@ def warn_of_time_limit(episodes: Episodes, states: Floats, notes: Notes) -> None
     )
 
 
-def _tells_apart(column: Floats, chosen: Mask) -> bool:
+def _tells_apart(column: Floats, chosen: Flags) -> bool:
     inside, outside = column[chosen], column[~chosen]
     is_own_value = np.ptp(inside) == 0 and not (outside == inside[0]).any()
     return bool(is_own_value or inside.min() > outside.max() or inside.max() < outside.min())

@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from d2ope.data import Floats, Ints
+from d2ope.data import Flags, Floats, Ints
 from d2ope.errors import InputError
 from d2ope.logs import cells, names, values
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, unread_end_flags
-from d2ope.logs.rows import Mask, Rows
+from d2ope.logs.rows import Rows
 
 Clock = NDArray[Any]
 
@@ -37,24 +37,24 @@ class Episodes:
     row: Ints
     episode: Ints
     step: Ints
-    terminated: Mask
+    terminated: Flags
 
     def __len__(self) -> int:
         return len(self.row)
 
-    def __getitem__(self, which: Ints | Mask) -> Episodes:
+    def __getitem__(self, which: Ints | Flags) -> Episodes:
         return Episodes(*(getattr(self, field.name)[which] for field in fields(self)))
 
     @property
-    def is_first(self) -> Mask:
+    def is_first(self) -> Flags:
         return np.asarray(self.step == 0)
 
     @property
-    def is_last(self) -> Mask:
+    def is_last(self) -> Flags:
         return np.append(self.is_first[1:], True)
 
     @property
-    def is_followed(self) -> Mask:
+    def is_followed(self) -> Flags:
         """Whether the next row is the very next decision of the same episode."""
         return np.append(np.diff(self.step) == 1, False)
 
@@ -82,7 +82,7 @@ def single_decisions(log: Rows, roles: Roles, content: Floats) -> Episodes:
     return Episodes(row, episode[row], step, np.zeros(len(log), dtype=bool))
 
 
-def loose_transitions(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -> Episodes:
+def loose_transitions(log: Rows, roles: Roles, has_action: Flags, notes: Notes) -> Episodes:
     """Rows that carry their own next state need no order, once a reference gives the starts."""
     terminated, _ = _end_flags(log, roles, has_action, notes)
     notes.note(
@@ -94,7 +94,7 @@ def loose_transitions(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -
     return Episodes(row, row, np.zeros_like(row), terminated)
 
 
-def sequences(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -> Episodes:
+def sequences(log: Rows, roles: Roles, has_action: Flags, notes: Notes) -> Episodes:
     terminated, truncated = _end_flags(log, roles, has_action, notes)
     clock = None if roles.step is None else _clock(log, roles.step)
     if roles.episode is None:
@@ -146,7 +146,7 @@ def _intervals(clock: Clock) -> Floats:
     return (difference.view(np.uint64) if clock.dtype == np.int64 else difference).astype(float)
 
 
-def _end_flags(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -> tuple[Mask, Mask]:
+def _end_flags(log: Rows, roles: Roles, has_action: Flags, notes: Notes) -> tuple[Flags, Flags]:
     if roles.terminated is None:
         taken = [*roles.state, roles.truncated, roles.action, roles.reward]
         for name in unread_end_flags(log.frame, taken):
@@ -169,7 +169,7 @@ def _end_flags(log: Rows, roles: Roles, has_action: Mask, notes: Notes) -> tuple
     return terminated, truncated
 
 
-def _flags(log: Rows, name: str | None, has_action: Mask) -> Mask:
+def _flags(log: Rows, name: str | None, has_action: Flags) -> Flags:
     if name is None:
         return np.zeros(len(log), dtype=bool)
     flags = values.as_flags(log, log.column(name))
@@ -180,7 +180,7 @@ def _flags(log: Rows, name: str | None, has_action: Mask) -> Mask:
 
 
 def _episodes_in_file_order(
-    log: Rows, roles: Roles, ends: Mask, clock: Clock | None, notes: Notes
+    log: Rows, roles: Roles, ends: Flags, clock: Clock | None, notes: Notes
 ) -> Ints:
     alike = names.like_role("episode", log.frame.columns) + names.like_role(
         "unit", log.frame.columns
@@ -218,7 +218,7 @@ def _episodes_in_file_order(
     return np.asarray(np.cumsum(begins) - 1)
 
 
-def _doubt_file_order(log: Rows, roles: Roles, row: Ints, continues: Mask, notes: Notes) -> None:
+def _doubt_file_order(log: Rows, roles: Roles, row: Ints, continues: Flags, notes: Notes) -> None:
     """With no step column the file's order is used. Warn if a time column contradicts it."""
     spare = [column for column in log.frame.columns if column not in roles.state]
     for name in names.like_role("step", spare):
@@ -264,7 +264,7 @@ def _refuse_repeats(log: Rows, roles: Roles, repeated: Ints) -> None:
         )
 
 
-def _refuse_rows_after_end(log: Rows, row: Ints, following: Ints, goes_on: Mask) -> None:
+def _refuse_rows_after_end(log: Rows, row: Ints, following: Ints, goes_on: Flags) -> None:
     if goes_on.any():
         first = int(following[goes_on].argmin())
         raise InputError(

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from d2ope import forks
-from d2ope.data import Problem
+from d2ope.data import Flags, Problem
 from d2ope.errors import InputError
 from d2ope.logs import frames, limits
 from d2ope.logs.forked import load_elsewhere
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, find_roles
-from d2ope.logs.rows import Mask, Rows
+from d2ope.logs.rows import Rows
 from d2ope.logs.sources import as_frame
 from d2ope.logs.spec import LogSpec
 from d2ope.logs.transitions import build_transitions
@@ -62,7 +62,7 @@ def understand(
     reference: Any = None,
     seed: int = 0,
     base: Path | None = None,
-    decided: Mask | None = None,
+    decided: Flags | None = None,
 ) -> Reading:
     """`decided` marks the rows of a window. The others serve only as their past and next states."""
     gamma = _checked_gamma(gamma, spec)

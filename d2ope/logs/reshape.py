@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from d2ope.data import Floats, Ints, StateColumn, States
+from d2ope.data import Flags, Floats, Ints, StateColumn, States
 from d2ope.logs.encoding import Scaling
 from d2ope.logs.episodes import Episodes
-from d2ope.logs.rows import Mask
 from d2ope.logs.states import with_column
 
 
-def previous_rows(episodes: Episodes, is_separate: Mask, entries: int) -> Ints:
+def previous_rows(episodes: Episodes, is_separate: Flags, entries: int) -> Ints:
     """For each stored state, the row whose decision led to it, or -1 if there is none."""
     previous = np.full(entries, -1)
     followed, separate = np.flatnonzero(episodes.is_followed), np.flatnonzero(is_separate)
@@ -38,7 +37,7 @@ def with_history(states: States, outcomes: States, previous: Ints, length: int) 
     return States(np.hstack(blocks, dtype=np.float32), tuple(columns))
 
 
-def has_whole_history(episodes: Episodes, length: int) -> Mask:
+def has_whole_history(episodes: Episodes, length: int) -> Flags:
     """False just after a gap, where blank history would make a row look like a start."""
     position = np.arange(len(episodes))
     run_begins = np.append(True, ~episodes.is_followed[:-1])

@@ -6,14 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from d2ope.data import Ints
+from d2ope.data import Flags, Ints
 from d2ope.errors import InputError
 from d2ope.logs import names
 from d2ope.validation import suggestion
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ class Rows:
         marks = "".join(f", {name} {self.frame[name][row]}" for name in self.landmarks)
         return f"row {row + 1} of {self.title} (index {row}{marks})"
 
-    def refuse(self, column: pl.Series, bad: Mask | pl.Series, complaint: str) -> None:
+    def refuse(self, column: pl.Series, bad: Flags | pl.Series, complaint: str) -> None:
         """Raise an error that names the first `bad` value of `column`, if there is one."""
         positions = np.flatnonzero(bad.fill_null(False) if isinstance(bad, pl.Series) else bad)
         if len(positions):

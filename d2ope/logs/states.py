@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from d2ope.data import Floats, Ints, StateColumn, States
+from d2ope.data import Flags, Floats, Ints, StateColumn, States
 from d2ope.errors import InputError
 from d2ope.logs import canonical, names
 from d2ope.logs.encoding import Encoder, encode, unknown_categories
 from d2ope.logs.episodes import Episodes
 from d2ope.logs.notes import Notes
-from d2ope.logs.rows import Mask, Rows
+from d2ope.logs.rows import Rows
 from d2ope.validation import listed
 
 # In standard deviations: states this close are stored once, and states this far apart disagree.
@@ -45,8 +45,8 @@ class Layout:
 class Successors:
     """For each row in episode order: whether its next state is known, and needs its own entry."""
 
-    is_known: Mask
-    is_separate: Mask
+    is_known: Flags
+    is_separate: Flags
     disagreement: float = 0.0
 
 

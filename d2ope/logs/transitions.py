@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from d2ope.data import Floats, Ints, Label, StateColumn, States, Transitions
+from d2ope.data import Flags, Floats, Ints, Label, StateColumn, States, Transitions
 from d2ope.errors import InputError
 from d2ope.logs import canonical, endings, limits, reshape, states, values
 from d2ope.logs.actions import read_actions
@@ -24,7 +24,7 @@ from d2ope.logs.episodes import (
 from d2ope.logs.notes import Notes
 from d2ope.logs.propensities import read_propensities
 from d2ope.logs.roles import Roles
-from d2ope.logs.rows import Mask, Rows
+from d2ope.logs.rows import Rows
 from d2ope.logs.spec import LogSpec
 from d2ope.logs.states import Layout, Successors
 
@@ -52,7 +52,7 @@ def build_transitions(
     gamma: float,
     seed: int,
     notes: Notes,
-    decided: Mask | None = None,
+    decided: Flags | None = None,
 ) -> tuple[Transitions, Layout]:
     decisions = _read_decisions(log, roles, spec, gamma, notes)
     episodes, episode_unit = _find_episodes(decisions, spec, gamma, reference is not None, notes)
@@ -169,12 +169,12 @@ def _units(log: Rows, name: str, episodes: Episodes) -> Ints:
 def _find_usable(
     decisions: Decisions,
     episodes: Episodes,
-    counts: Mask,
+    counts: Flags,
     spec: LogSpec,
     gamma: float,
     seed: int,
     notes: Notes,
-) -> tuple[Successors, Mask]:
+) -> tuple[Successors, Flags]:
     successors = states.find_successors(
         decisions.log, decisions.after, decisions.encoders, episodes
     )

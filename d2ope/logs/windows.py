@@ -13,13 +13,13 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import polars as pl
 
-from d2ope.data import Ints
+from d2ope.data import Flags, Ints
 from d2ope.errors import InputError
 from d2ope.logs import limits, values
 from d2ope.logs.episodes import group_codes
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, find_roles
-from d2ope.logs.rows import Mask, Rows
+from d2ope.logs.rows import Rows
 from d2ope.logs.spec import LogSpec
 from d2ope.timing import Window, shifted
 
@@ -36,7 +36,7 @@ class Cut:
     """
 
     frame: pl.DataFrame
-    decided: Mask
+    decided: Flags
     newest: datetime | None
     window: Window
     lag: timedelta
@@ -114,7 +114,7 @@ def _usual_wait(ticks: Ints, episode: Ints) -> timedelta:
     )
 
 
-def _without_outcomes(log: Rows, roles: Roles, waiting: Mask) -> pl.DataFrame:
+def _without_outcomes(log: Rows, roles: Roles, waiting: Flags) -> pl.DataFrame:
     """What followed the last rows may be filled in later, and must not change a rerun."""
     if not waiting.any():
         return log.frame

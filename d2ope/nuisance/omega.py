@@ -96,7 +96,7 @@ class NetworkWeights:
 
 
 def fit_omega(sample: Sample, basis: Basis, seed: int) -> NetworkWeights | PropensityWeights:
-    if sample.gamma == 0 and sample.propensity is not None and sample.start_episode is not None:
+    if sample.has_exact_weights:
         return PropensityWeights(basis)
     rng, sample = np.random.default_rng(seed), thinned(sample)
     seen, ratio = view(sample, basis), tamed(action_ratio(sample, basis), basis)

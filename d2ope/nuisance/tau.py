@@ -88,7 +88,7 @@ def fit_tau(
     rng, capacity = np.random.default_rng(seed), growth(len(sample))
     sample = thinned(sample)
     seen = view(sample, basis)
-    state_width = 1 + min(len(basis.sizes), len(basis.sizes) if wide else int(4 * capacity**0.5))
+    state_width = 1 + len(basis.sizes if wide else basis.sizes[: int(4 * capacity**0.5)])
     contrasts = Contrasts.fit(
         seen.contrast, np.ones(len(sample)), CONTRASTS if wide else int(2 * capacity**0.35)
     )
