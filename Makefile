@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install test-slow study
+.PHONY: demo test lint install test-install test-slow study decisions benchmark
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -17,6 +17,14 @@ test-slow: install
 # Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes about an hour.
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
+
+# Resumes too. From nothing it takes about half an hour.
+decisions: install
+	$(BIN)/python -m benchmarks.decisions
+
+# About 25 minutes, and 8 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
+benchmark: install .venv-d3rlpy/.installed
+	$(BIN)/python -m benchmarks.speed $(CASES)
 
 lint: install
 	$(BIN)/ruff check .
@@ -39,3 +47,8 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev,hdf5,onnx,sepsis,xlsx]'
 	touch $@ .venv/.installed
+
+.venv-d3rlpy/.installed:
+	$(PYTHON) -m venv .venv-d3rlpy
+	.venv-d3rlpy/bin/python -m pip install $$(grep '^torch==' constraints.txt) d3rlpy==2.8.1
+	touch $@

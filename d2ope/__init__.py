@@ -8,12 +8,15 @@ from d2ope import forks  # noqa: F401 (it has to be watching before any fork)
 from d2ope.errors import InputError
 
 if TYPE_CHECKING:
-    from d2ope.api import evaluate
-    from d2ope.results import Result
+    from d2ope.api import compare, evaluate
+    from d2ope.results import Comparison, Evaluation, Result
 
-__all__ = ["InputError", "Result", "evaluate"]
+__all__ = ["Comparison", "Evaluation", "InputError", "Result", "compare", "evaluate"]
 
-_LAZY = {"evaluate": "d2ope.api", "Result": "d2ope.results"}
+_LAZY = {
+    **dict.fromkeys(("compare", "evaluate"), "d2ope.api"),
+    **dict.fromkeys(("Comparison", "Evaluation", "Result"), "d2ope.results"),
+}
 
 # In a checkout, flows/, tasks/ and sql/ lie beside this package. An install puts them inside it.
 _CHECKOUT = Path(__file__).parent.parent

@@ -10,10 +10,10 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from d2ope.results import VERDICTS, Result, Verdict
+from d2ope.results import VERDICTS, Comparison, Decision, Result, Verdict
 from d2ope.timing import PositiveDuration
 
-Kind: TypeAlias = Literal["floor", "max_width", "verdict", "change", "stale", "shrunk"]
+Kind: TypeAlias = Literal["floor", "max_width", "verdict", "change", "stale", "shrunk", "decision"]
 Number = Annotated[float, Field(strict=False, allow_inf_nan=False)]
 
 
@@ -28,6 +28,9 @@ class Rules(BaseModel):
     change: Number | None = Field(default=None, gt=0, le=0.5, description="The test's level.")
     stale: PositiveDuration | None = Field(default=None, description="For no news in so long.")
     shrunk: Number | None = Field(default=None, gt=0, lt=1, description="The share of rows lost.")
+    decision: tuple[Decision, ...] | None = Field(
+        default=None, min_length=1, description="For a comparison that ends in one of these."
+    )
     policies: tuple[str, ...] | None = Field(default=None, min_length=1, description="Or all.")
 
     @property
@@ -97,6 +100,14 @@ def for_policy(
         yield from _change(
             rules.change, now, earlier, result.diagnostics.get("degrees_of_freedom", math.inf)
         )
+
+
+def for_comparisons(rules: Rules, comparisons: Sequence[Comparison]) -> Iterator[Alert]:
+    for one in comparisons:
+        if one.decision in (rules.decision or ()) and one.policy in (
+            rules.policies or [one.policy]
+        ):
+            yield Alert("decision", one.policy, one.message, one.estimate)
 
 
 def for_log(rules: Rules, now: Point, history: Sequence[Point]) -> Iterator[Alert]:

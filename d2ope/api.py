@@ -1,9 +1,9 @@
-"""`d2ope.evaluate`: the whole pipeline, in this process."""
+"""`d2ope.evaluate` and `d2ope.compare`: the whole pipeline, in this process."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -15,14 +15,16 @@ if TYPE_CHECKING:
 
     from d2ope.data import Label
     from d2ope.nuisance import OmegaLearner, QLearner, TauLearner
-    from d2ope.results import Result
+    from d2ope.results import Evaluation, Result
+    from d2ope.validation import Model
 
 Table: TypeAlias = "pd.DataFrame | pl.DataFrame | pl.LazyFrame | str | os.PathLike[str]"
+Policy: TypeAlias = "str | Callable[[pd.DataFrame], Any]"
 
 
 def evaluate(
     log: Table,
-    policy: str | Callable[[pd.DataFrame], Any],
+    policy: Policy,
     state: str | Sequence[str],
     gamma: float,
     *,
@@ -42,6 +44,9 @@ def evaluate(
     history: int = 0,
     horizon: int | None = None,
     table: str | None = None,
+    segments: str | Sequence[str] = (),
+    reward_range: tuple[float, float] | None = None,
+    q_at: Table | None = None,
     folds: int | Literal["auto"] = "auto",
     repeats: int | Literal["auto"] = "auto",
     also: Sequence[str] = (),
@@ -70,6 +75,10 @@ def evaluate(
         history: Adds this many earlier rows to the state.
         horizon: Counts only this many steps of each episode.
         table: The table of a DuckDB file, or the sheet of a workbook.
+        segments: State columns that group the starts, such as "plan" or "age:30,60". They give
+            `Result.segments`.
+        reward_range: The least and the most that a reward can be. It gives `Result.bound`.
+        q_at: States, with or without an action column. They give `Result.q_values`.
         folds: The folds of cross-fitting.
         repeats: Splits into folds, whose results are averaged.
         also: The names of other estimators to run as well. They join `Result.estimates`.
@@ -79,40 +88,73 @@ def evaluate(
     Raises:
         InputError: The log, the policy or a setting cannot be used.
     """
-    from d2ope.logs import load_problem
+    options = {name: value for name, value in locals().items() if name in _OPTIONS}
+    return compare(log, {_name_of(policy): policy}, state, gamma, **options).results[0]
+
+
+_OPTIONS: dict[str, Any] = evaluate.__kwdefaults__ or {}
+
+
+def compare(
+    log: Table,
+    policies: Mapping[str, Policy],
+    state: str | Sequence[str],
+    gamma: float,
+    *,
+    baseline: str | None = None,
+    margin: float = 0.0,
+    **options: Any,
+) -> Evaluation:
+    """Value several policies on the same folds, and decide whether each beats the baseline.
+
+    Args:
+        policies: Each as for `evaluate`, by name. The spec "logged" is the one that made the log.
+        baseline: A name in `policies`. By default the `logged` policy, or else the first.
+        margin: A loss this small, in the value's units, counts as no worse.
+        options: Any keyword of `evaluate`.
+
+    Raises:
+        InputError: The log, a policy or a setting cannot be used.
+    """
+    from d2ope.loading.load import load_problem
     from d2ope.logs.spec import LogSpec
     from d2ope.nuisance import Learners
-    from d2ope.settings import Settings
-    from d2ope.validation import validated
+    from d2ope.settings import Comparing, Settings
+    from d2ope.validation import suggestion, validated
 
-    where = "evaluate"
-    chosen = {"level": level, "order": order, "seed": seed, "folds": folds, "repeats": repeats}
-    others = [also] if isinstance(also, str) else also
-    settings = validated(Settings, {**chosen, "also": others}, where)
-    columns = {
-        "state": state,
-        "episode": episode,
-        "step": step,
-        "action": action,
-        "reward": reward,
-        "terminated": terminated,
-        "truncated": truncated,
-        "propensity": propensity,
-        "unit": unit,
-    }
-    spec = validated(
-        LogSpec, {**columns, "actions": actions, "history": history, "horizon": horizon}, where
+    for name in options.keys() - _OPTIONS.keys():
+        raise InputError(f"Unknown keyword `{name}`. {suggestion(name, _OPTIONS, 'keywords')}")
+    given = {**_OPTIONS, **options, "state": state, "baseline": baseline, "margin": margin}
+    if isinstance(given["also"], str):
+        given["also"] = [given["also"]]
+
+    def checked(model: type[Model]) -> Model:
+        return validated(model, {name: given[name] for name in model.model_fields}, "evaluate")
+
+    settings, spec, comparing = checked(Settings), checked(LogSpec), checked(Comparing)
+    _check_policies(policies)
+    comparing.check(policies)
+    _check_workers(given["workers"])
+    learners = {name: given[name] for name in ("q", "omega", "tau")}
+    _check_learners(**learners)
+    source = _source(log, given["table"])
+    problem = load_problem(
+        source, spec, policies, gamma, given["reference"], settings.seed, q_at=given["q_at"]
     )
-    _check_workers(workers)
-    _check_learners(q=q, omega=omega, tau=tau)
-    learners = Learners(q=q, omega=omega, tau=tau)
-    policies = {_name_of(policy): policy}
-    problem = load_problem(_source(log, table), spec, policies, gamma, reference, settings.seed)
 
     from d2ope.pipeline import estimate_in_threads
 
-    (result,) = estimate_in_threads(problem, settings, learners, workers)
-    return result
+    return estimate_in_threads(problem, settings, Learners(**learners), comparing, given["workers"])
+
+
+def _check_policies(policies: object) -> None:
+    if not (
+        isinstance(policies, Mapping) and policies and all(isinstance(n, str) for n in policies)
+    ):
+        raise InputError(
+            "`policies` should map each name to a policy, as in "
+            '{"new": "columns:pi_*", "current": "logged"}.'
+        )
 
 
 def _check_workers(workers: object) -> None:

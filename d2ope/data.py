@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
@@ -17,6 +18,8 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 Label: TypeAlias = bool | int | float | str
+
+LOGGED = "logged"
 
 
 @dataclass(frozen=True)
@@ -132,25 +135,79 @@ class Transitions:
 
 
 @dataclass(frozen=True)
+class Segment:
+    """A group of states, such as an age band. `members` has a flag for each stored state."""
+
+    name: str
+    members: Flags
+
+
+@dataclass(frozen=True)
 class Sample(Transitions):
     """Transitions with a target policy: `policy[i, a]` is π(a | states[i]), in float64.
 
     `actions` ends with any label that only this policy uses.
+
+    Attributes:
+        reach: The states that can be reached from the starts, where that is known not to be all.
     """
 
     policy: Floats
+    reach: Flags | None = None
 
     @classmethod
     def of(cls, log: Transitions, policy: Floats, extra_actions: tuple[Label, ...] = ()) -> Sample:
         return cls(**{**vars(log), "actions": log.actions + extra_actions}, policy=policy)
+
+    @classmethod
+    def logged(cls, log: Transitions) -> Sample:
+        """The policy that made the log. Its one action is whatever was done."""
+        one_action = replace(
+            log, action=np.zeros_like(log.action), propensity=np.ones(len(log)), actions=(LOGGED,)
+        )
+        return cls.of(one_action, np.ones((len(log.states), 1)))
+
+    @property
+    def is_logged(self) -> bool:
+        return self.actions == (LOGGED,)
 
     @property
     def target_probability(self) -> Floats:
         """π(a | s) for the logged action of each row."""
         return self.policy[self.state, self.action]
 
+    @property
+    def reachable(self) -> Flags:
+        """For each row, whether the target could come to its state."""
+        return np.ones(len(self), dtype=bool) if self.reach is None else self.reach[self.state]
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Work that several models would otherwise each do on this sample."""
+        return {}
+
+    def within(self, segment: Segment) -> Self:
+        """The same rows, valued from the segment's starts alone."""
+        starts = segment.members[self.start]
+        is_left = (segment.members[self.state] & ~segment.members[self.next_state]).any()
+        return replace(
+            self,
+            start=self.start[starts],
+            start_episode=None if self.start_episode is None else self.start_episode[starts],
+            reach=None if is_left else segment.members,
+        )
+
     def _with_states(self, used: Ints) -> Self:
-        return replace(self, states=self.states[used], policy=self.policy[used])
+        reach = None if self.reach is None else self.reach[used]
+        return replace(self, states=self.states[used], policy=self.policy[used], reach=reach)
+
+
+@dataclass(frozen=True)
+class QPoints:
+    """Where Q is wanted: a stored state for each of the user's rows, and its action or else all."""
+
+    state: Ints
+    action: Ints | None
 
 
 @dataclass(frozen=True)
@@ -161,9 +218,13 @@ class Problem:
         samples: One for each policy, by name, in the order given. They share the log's arrays.
         findings: What reading the log turned up. Every policy's result carries them.
         counts: Figures about the log, such as rows lost. They join each result's diagnostics.
+        asked: How the log and the policies were given, as plain data for a report.
     """
 
     log: Transitions
     samples: dict[str, Sample]
     findings: tuple[Finding, ...] = ()
     counts: dict[str, float] = field(default_factory=dict)
+    segments: tuple[Segment, ...] = ()
+    q_points: QPoints | None = None
+    asked: dict[str, Any] = field(default_factory=dict)

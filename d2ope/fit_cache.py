@@ -48,6 +48,7 @@ class FitCache:
             return None
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
             return None
+        # Other jobs share the folder, so one that keeps nothing leaves their fits alone.
         if not keep:
             return None
         opened = cls(folder, keep, problem, settings)
@@ -85,7 +86,10 @@ class FitCache:
                 file.unlink(missing_ok=True)
 
     def _file(self, stage: str, step: Step) -> Path:
-        return self._folder / f"{_digest(self._inputs[step.policy], stage, step.fold)}.fit"
+        return (
+            self._folder
+            / f"{_digest(self._inputs[step.policy], stage, step.fold, step.segment)}.fit"
+        )
 
 
 def _contents(log: Transitions) -> list[object]:

@@ -22,7 +22,7 @@ from pydantic import (
 from d2ope.alerts import Rules
 from d2ope.errors import InputError
 from d2ope.logs.spec import LogSpec, Source
-from d2ope.settings import Settings
+from d2ope.settings import Comparing, Settings
 from d2ope.timing import Duration, Schedule, Window, WindowTable
 from d2ope.toml_files import BACKSLASH_HINT, read_toml
 from d2ope.validation import suggestion, validated
@@ -85,6 +85,7 @@ class Job(BaseModel):
     policies: dict[Name, str]
     reference: Source | None = None
     estimator: Settings = Settings.model_validate({})
+    compare: Comparing = Comparing()
     runner: RunnerTable = RunnerTable()
     schedule: Schedule = Schedule()
     window: WindowTable | None = None
@@ -114,11 +115,14 @@ class Job(BaseModel):
         return settings
 
     @model_validator(mode="after")
-    def _alerts_can_fire(self) -> Self:
+    def _tables_agree(self) -> Self:
         if self.alerts.change and not (self.window and self.window.length):
             raise ValueError(
                 "`alerts.change` compares windows that do not overlap: set `window.length`"
             )
+        self.compare.check(self.policies)
+        if self.alerts.decision and len(self.policies) < 2:
+            raise ValueError('`alerts.decision` needs a second policy, such as current = "logged"')
         for name in self.alerts.policies or ():
             if name not in self.policies:
                 hint = suggestion(name, self.policies, "policies")
@@ -166,6 +170,7 @@ def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
         "log": LogTable,
         "reference": Source,
         "estimator": Settings,
+        "compare": Comparing,
         "runner": RunnerTable,
         "schedule": Schedule,
         "window": WindowTable,

@@ -4,29 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from importlib import metadata
 from typing import TypeVar
 
 from d2ope import stages
-from d2ope.data import Problem
-from d2ope.inference.conclusion import Evidence
-from d2ope.inference.folds import split_log
-from d2ope.inference.held_out import HeldOut, part_count
+from d2ope.data import Problem, Sample, Segment
+from d2ope.inference.bound import check_rewards
+from d2ope.inference.conclusion import Brief, Conclusion
+from d2ope.inference.folds import Split, split_log
+from d2ope.inference.held_out import part_count
 from d2ope.inference.sums import Models
-from d2ope.nuisance import Learners
+from d2ope.nuisance import Learners, QModel
 from d2ope.nuisance.basis import Basis
 from d2ope.nuisance.behaviour import LoggingPolicy
-from d2ope.results import Result
+from d2ope.results import Evaluation
 from d2ope.runner import Pending, Runner, Step, ThreadRunner, available_cores
-from d2ope.settings import Settings
+from d2ope.settings import Comparing, Settings
 
 T = TypeVar("T")
 DEFAULT_LEARNERS = Learners()
+DEFAULT_COMPARING = Comparing()
 
 
 def estimate(
-    problem: Problem, settings: Settings, runner: Runner, learners: Learners = DEFAULT_LEARNERS
-) -> tuple[Result, ...]:
-    """One result for each policy. All of them share the folds and the features."""
+    problem: Problem,
+    settings: Settings,
+    runner: Runner,
+    learners: Learners = DEFAULT_LEARNERS,
+    comparing: Comparing = DEFAULT_COMPARING,
+) -> Evaluation:
+    """Value every policy and compare them. All of them share the folds and the features."""
+    comparing.check(problem.samples)
+    if settings.reward_range:
+        check_rewards(problem.log, settings.reward_range)
     log, split = problem.log, split_log(problem.log, settings)
     folds = [(Step(fold=number), log, split, fold) for number, fold in enumerate(split.folds, 1)]
     logging = [runner.submit(stages.fit_logging_policy, *fold) for fold in folds]
@@ -35,69 +46,130 @@ def estimate(
         for fold, policy in zip(folds, logging, strict=True)
     ]
     checks = runner.submit(stages.check_assumptions, Step(), log, settings)
-    results = []
-    for name, sample in problem.samples.items():
-        evidence = Evidence(name, sample, split, settings, problem.findings, problem.counts)
-        models = _fit(evidence, bases, runner, learners)
-        parts = _sum(evidence, logging, models, runner)
-        result = runner.submit(stages.debias, Step(name), evidence, checks, parts)
-        if settings.also:
-            result = runner.submit(
-                stages.add_baselines, Step(name), result, evidence, logging, models
-            )
-        results.append(result)
-    return tuple(result.result() for result in results)
-
-
-def _fit(
-    evidence: Evidence, bases: list[Pending[Basis] | None], runner: Runner, learners: Learners
-) -> list[Pending[Models]]:
-    """Each stage goes out for every fold before the next does, so that no worker sits waiting."""
-
-    def for_each_fold(stage: Callable[..., T], *inputs: Sequence[object]) -> list[Pending[T]]:
-        return [
-            runner.submit(stage, Step(evidence.policy, k), evidence.sample, evidence.split, *own)
-            for k, own in enumerate(zip(evidence.split.folds, *inputs, strict=True), 1)
-        ]
-
-    def sources(learner: object) -> Sequence[object]:
-        return bases if learner is None else [learner] * len(bases)
-
-    q = for_each_fold(stages.fit_q, sources(learners.q))
-    omega = for_each_fold(stages.fit_omega, sources(learners.omega))
-    tau = for_each_fold(stages.fit_tau, sources(learners.tau), omega)
-    return for_each_fold(stages.assemble, q, omega, tau)
-
-
-def _sum(
-    evidence: Evidence,
-    logging: list[Pending[LoggingPolicy]],
-    models: list[Pending[Models]],
-    runner: Runner,
-) -> list[list[Pending[HeldOut]]]:
-    sample, split, count = evidence.sample, evidence.split, part_count(evidence.split)
-    return [
-        [
-            runner.submit(
-                stages.sum_blocks,
-                Step(evidence.policy, k + 1, part + 1),
-                *(sample, split, fold, (part, count), logging[k], models[k]),
-            )
-            for part in range(count)
-        ]
-        for k, fold in enumerate(split.folds)
+    asked = {
+        **problem.asked,
+        "estimator": settings.model_dump(mode="json", exclude_none=True),
+        "compare": comparing.model_dump(mode="json", exclude_none=True),
+        "version": metadata.version("d2ope"),
+    }
+    shared = _Shared(replace(problem, asked=asked), settings, learners, logging, bases, checks)
+    conclusions = [
+        _value_policy(_Target(runner, Step(name), sample, split), shared, name)
+        for name, sample in problem.samples.items()
     ]
+    segments = tuple(segment.name for segment in problem.segments)
+    terms = segments, _baseline(problem, comparing), settings, comparing.margin
+    return runner.submit(stages.compare, Step(), conclusions, *terms).result()
 
 
 def estimate_in_threads(
     problem: Problem,
     settings: Settings,
     learners: Learners = DEFAULT_LEARNERS,
+    comparing: Comparing = DEFAULT_COMPARING,
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
-) -> tuple[Result, ...]:
+) -> Evaluation:
     pool = ThreadPoolExecutor(workers or available_cores())
     try:
-        return estimate(problem, settings, ThreadRunner(pool, on_progress), learners)
+        return estimate(problem, settings, ThreadRunner(pool, on_progress), learners, comparing)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """All that does not depend on the policy."""
+
+    problem: Problem
+    settings: Settings
+    learners: Learners
+    logging: list[Pending[LoggingPolicy]]
+    bases: list[Pending[Basis] | None]
+    checks: Pending[dict[str, float]]
+
+    def sources(self, learner: object) -> Sequence[object]:
+        return self.bases if learner is None else self.each_fold(learner)
+
+    def each_fold(self, value: object) -> list[object]:
+        return [value] * len(self.bases)
+
+
+@dataclass(frozen=True)
+class _Target:
+    """One policy from one set of starts. Its stages all begin with its sample and its split."""
+
+    runner: Runner
+    step: Step
+    sample: Sample
+    split: Split
+
+    def submit(self, stage: Callable[..., T], *arguments: object, **step: int) -> Pending[T]:
+        named = replace(self.step, fold=step.get("fold"), part=step.get("part"))
+        return self.runner.submit(stage, named, self.sample, self.split, *arguments)
+
+    def for_each_fold(self, stage: Callable[..., T], *inputs: Sequence[object]) -> list[Pending[T]]:
+        """A stage goes out for every fold before the next does, so that no worker sits waiting."""
+        by_fold = enumerate(zip(self.split.folds, *inputs, strict=True), 1)
+        return [self.submit(stage, *own, fold=number) for number, own in by_fold]
+
+    def within(self, segment: Segment) -> _Target:
+        split = self.split.within(segment.members[self.sample.start])
+        step = replace(self.step, segment=segment.name)
+        return _Target(self.runner, step, self.sample.within(segment), split)
+
+
+def _value_policy(target: _Target, shared: _Shared, name: str) -> list[Pending[Conclusion]]:
+    """The overall conclusion, then each segment's. Q does not depend on the starts."""
+    problem, settings = shared.problem, shared.settings
+    brief = Brief(name, settings, problem.findings, problem.counts, problem.asked)
+    q = target.for_each_fold(stages.fit_q, shared.sources(shared.learners.q))
+    models = _fit_weights(target, shared, q, settings.reward_range)
+    overall = _debias(target, shared, brief, shared.checks, models)
+    if settings.also:
+        overall = target.submit(stages.add_baselines, settings, overall, shared.logging, models)
+    if points := problem.q_points:
+        inputs = shared.sources(shared.learners.tau), models, shared.each_fold(points)
+        corrections = target.for_each_fold(stages.correct_q, *inputs)
+        overall = target.submit(stages.add_q_values, settings, overall, points, corrections)
+    conclusions = [overall]
+    for part in map(target.within, problem.segments):
+        checks = part.runner.submit(stages.check_segment, part.step, part.sample, shared.checks)
+        conclusions.append(_debias(part, shared, brief, checks, _fit_weights(part, shared, q)))
+    return conclusions
+
+
+def _fit_weights(
+    target: _Target,
+    shared: _Shared,
+    q: list[Pending[QModel]],
+    reward_range: tuple[float, float] | None = None,
+) -> list[Pending[Models]]:
+    omega = target.for_each_fold(stages.fit_omega, shared.sources(shared.learners.omega))
+    tau = target.for_each_fold(stages.fit_tau, shared.sources(shared.learners.tau), omega)
+    return target.for_each_fold(stages.assemble, q, omega, tau, shared.each_fold(reward_range))
+
+
+def _debias(
+    target: _Target,
+    shared: _Shared,
+    brief: Brief,
+    checks: Pending[dict[str, float]],
+    models: list[Pending[Models]],
+) -> Pending[Conclusion]:
+    count = part_count(target.split)
+    by_fold = zip(target.split.folds, shared.logging, models, strict=True)
+    parts = [
+        [
+            target.submit(stages.sum_blocks, fold, (at, count), *fits, fold=number, part=at + 1)
+            for at in range(count)
+        ]
+        for number, (fold, *fits) in enumerate(by_fold, 1)
+    ]
+    return target.submit(stages.debias, brief, checks, parts)
+
+
+def _baseline(problem: Problem, comparing: Comparing) -> int:
+    if comparing.baseline is not None:
+        return list(problem.samples).index(comparing.baseline)
+    return next((at for at, sample in enumerate(problem.samples.values()) if sample.is_logged), 0)

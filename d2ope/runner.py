@@ -19,6 +19,7 @@ class Step:
     policy: str | None = None
     fold: int | None = None
     part: int | None = None
+    segment: str | None = None
 
 
 class Pending(Protocol[T_co]):
@@ -47,7 +48,7 @@ class ThreadRunner:
 
     def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Future[T]:
         # Waiting inside the pool cannot deadlock: whatever a stage needs was queued before it.
-        future = self._pool.submit(lambda: stage(*map(_resolve, arguments)))
+        future = self._pool.submit(lambda: stage(*map(resolved, arguments)))
         self._futures.append(future)
         future.add_done_callback(self._report)
         return future
@@ -61,7 +62,8 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _resolve(argument: Any) -> Any:
+def resolved(argument: Any) -> Any:
+    """The argument, with results in the place of futures."""
     if isinstance(argument, list):
-        return [_resolve(item) for item in argument]
+        return [resolved(item) for item in argument]
     return argument.result() if isinstance(argument, Future) else argument

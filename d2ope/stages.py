@@ -6,13 +6,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from d2ope.data import Label, Problem, Sample, Transitions
-from d2ope.inference import assumptions
-from d2ope.inference.conclusion import Evidence, conclude
+from d2ope.data import Label, Problem, QPoints, Sample, Transitions
+from d2ope.inference import assumptions, q_values
+from d2ope.inference.bound import extent_of
+from d2ope.inference.conclusion import Brief, Conclusion, conclude
+from d2ope.inference.evaluation import evaluate_all
 from d2ope.inference.folds import Fold, Split, split_log
 from d2ope.inference.held_out import HeldOut, sum_part
 from d2ope.inference.overlap import Overlap, count_overlap
-from d2ope.inference.sums import Models
+from d2ope.inference.sums import Models, terms
 from d2ope.nuisance import (
     OmegaLearner,
     OmegaModel,
@@ -24,14 +26,16 @@ from d2ope.nuisance import (
     behaviour,
     fqe,
     omega,
+    tabular,
     tau,
 )
 from d2ope.nuisance.basis import Basis
 from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.nuisance.features import thinned
 from d2ope.nuisance.networks import growth
+from d2ope.nuisance.ratios import adapted
 from d2ope.nuisance.targeting import fit_targeting
-from d2ope.results import Result
+from d2ope.results import Evaluation
 from d2ope.settings import Settings
 from d2ope.threads import single_threaded
 
@@ -41,6 +45,12 @@ TARGETING_ROWS = 4000
 @single_threaded()
 def check_assumptions(log: Transitions, settings: Settings) -> dict[str, float]:
     return assumptions.measure(log, settings.seed)
+
+
+@single_threaded()
+def check_segment(sample: Sample, checks: dict[str, float]) -> dict[str, float]:
+    """A segment of the reference can lie far from the log where the whole does not."""
+    return checks | assumptions.measure_starts(sample)
 
 
 @single_threaded()
@@ -58,7 +68,7 @@ def fit_q(sample: Sample, split: Split, fold: Fold, source: Basis | QLearner) ->
     """`source`, here and below, is a user's learner, or the basis for the default one."""
     training = split.training(sample, fold)
     if isinstance(source, Basis):
-        return fqe.fit_q(training, source, fold.seed)
+        return fqe.fit_q(training, adapted(source, training), fold.seed)
     return source.fit(training, fold.seed)
 
 
@@ -66,37 +76,49 @@ def fit_q(sample: Sample, split: Split, fold: Fold, source: Basis | QLearner) ->
 def fit_omega(sample: Sample, split: Split, fold: Fold, source: Basis | OmegaLearner) -> OmegaModel:
     training = split.training(sample, fold)
     if isinstance(source, Basis):
-        return omega.fit_omega(training, source, fold.seed)
+        return omega.fit_omega(training, adapted(source, training), fold.seed)
     return source.fit(training, fold.seed)
 
 
 @single_threaded()
 def fit_tau(
-    sample: Sample, split: Split, fold: Fold, source: Basis | TauLearner, weights: OmegaModel
+    sample: Sample,
+    split: Split,
+    fold: Fold,
+    source: Basis | TauLearner,
+    weights: OmegaModel,
+    wide: bool = False,
 ) -> TauModel:
     training = split.training(sample, fold)
     if not isinstance(source, Basis):
         return source.fit(training, fold.seed)
-    if isinstance(weights, omega.NetworkWeights | omega.PropensityWeights):
-        return tau.fit_tau(training, source, weights, fold.seed, wide=False)
-    # τ must be able to mend a user's ω, so it never builds on one.
-    own_weights = omega.fit_omega(training, source, fold.seed)
-    return tau.fit_tau(training, source, own_weights, fold.seed, wide=True)
+    if not isinstance(weights, omega.NetworkWeights | omega.PropensityWeights):
+        # τ must be able to mend a user's ω, so it never builds on one.
+        weights, wide = omega.fit_omega(training, adapted(source, training), fold.seed), True
+    return tau.fit_tau(training, weights.basis, weights, fold.seed, wide)
 
 
 @single_threaded()
 def assemble(
-    sample: Sample, split: Split, fold: Fold, q: QModel, weights: OmegaModel, towers: TauModel
+    sample: Sample,
+    split: Split,
+    fold: Fold,
+    q: QModel,
+    weights: OmegaModel,
+    towers: TauModel,
+    reward_range: tuple[float, float] | None,
 ) -> Models:
     """A user's own Q or ω is used just as it is."""
-    if not isinstance(q, fqe.BoostedQ) or isinstance(weights, omega.PropensityWeights):
-        return Models(q, weights, towers)
-    targeting = None
-    if isinstance(weights, omega.NetworkWeights):
-        training = split.training(sample, fold)
-        training = thinned(training, int(TARGETING_ROWS * growth(len(training)) ** 0.5))
-        targeting = fit_targeting(training, q, weights)
-    return Models(q, weights, towers, targeting, q.unsettled, len(q.basis.sizes))
+    models, training = Models(q, weights, towers), split.training(sample, fold)
+    training = thinned(training, int(TARGETING_ROWS * growth(len(training)) ** 0.5))
+    if isinstance(q, fqe.BoostedQ) and not isinstance(weights, omega.PropensityWeights):
+        models = replace(models, q_unsettled=q.unsettled, shared_features=len(q.basis.sizes))
+        if isinstance(weights, omega.NetworkWeights):
+            models = replace(models, targeting=fit_targeting(training, q, weights))
+    if reward_range is None:
+        return models
+    can_end = bool((sample.discount == 0).any())
+    return replace(models, extent=extent_of(terms(training, models), reward_range, can_end))
 
 
 @single_threaded()
@@ -112,19 +134,70 @@ def sum_blocks(
 
 
 @single_threaded()
-def debias(evidence: Evidence, checks: dict[str, float], parts: list[list[HeldOut]]) -> Result:
-    return conclude(evidence, checks, parts)
+def debias(
+    sample: Sample, split: Split, brief: Brief, checks: dict[str, float], parts: list[list[HeldOut]]
+) -> Conclusion:
+    return conclude(sample, split, brief, checks, parts)
 
 
 @single_threaded()
 def add_baselines(
-    result: Result, evidence: Evidence, logging: list[LoggingPolicy], models: list[Models]
-) -> Result:
+    sample: Sample,
+    split: Split,
+    settings: Settings,
+    conclusion: Conclusion,
+    logging: list[LoggingPolicy],
+    models: list[Models],
+) -> Conclusion:
     from d2ope.baselines.run import run_baselines
 
-    found = run_baselines(evidence.sample, evidence.split, evidence.settings, logging, models)
+    found, result = run_baselines(sample, split, settings, logging, models), conclusion.result
     estimates, findings = result.estimates + found.estimates, result.findings + found.findings
-    return replace(result, estimates=estimates, findings=findings)
+    return replace(conclusion, result=replace(result, estimates=estimates, findings=findings))
+
+
+@single_threaded()
+def correct_q(
+    sample: Sample,
+    split: Split,
+    fold: Fold,
+    source: Basis | TauLearner,
+    models: Models,
+    points: QPoints,
+) -> q_values.QEvidence:
+    """Q at single points needs the widest τ there is: a table where the states are few."""
+    table = tabular.empty_table(sample)
+    towers: TauModel
+    if table is None:
+        towers = fit_tau(sample, split, fold, source, models.omega, wide=True)
+    else:
+        towers = tabular.fit_table(table, split.training(sample, fold))
+    return q_values.gather(sample, split, fold, points, models.q, towers)
+
+
+@single_threaded()
+def add_q_values(
+    sample: Sample,
+    split: Split,
+    settings: Settings,
+    conclusion: Conclusion,
+    points: QPoints,
+    folds: list[q_values.QEvidence],
+) -> Conclusion:
+    table, result = tabular.empty_table(sample), conclusion.result
+    result = q_values.with_q_values(result, sample, split, settings, points, table, folds)
+    return replace(conclusion, result=result)
+
+
+@single_threaded()
+def compare(
+    conclusions: list[list[Conclusion]],
+    segments: tuple[str, ...],
+    baseline: int,
+    settings: Settings,
+    margin: float,
+) -> Evaluation:
+    return evaluate_all(conclusions, segments, baseline, settings, margin)
 
 
 @single_threaded()
@@ -139,9 +212,8 @@ def measure_overlap(problem: Problem, seed: int = 0) -> dict[str, dict[Label, fl
         policy = fit_logging_policy(problem.log, split, fold)
         rows = split.held_out(problem.log, fold)[0]
         rows = rows[:: -(-len(rows) // 50_000)]
-        logging = policy(problem.log.states[problem.log.state[rows]])
         for name, sample in problem.samples.items():
-            counts[name].append(count_overlap(sample.subset(rows, rows[:0]), logging))
+            counts[name].append(count_overlap(sample.subset(rows, rows[:0]), policy))
     return {
         name: (first + second).unsupported(problem.samples[name].actions)
         for name, (first, second) in counts.items()
@@ -153,6 +225,7 @@ FITS = frozenset({fit_logging_policy, fit_basis, fit_q, fit_omega, fit_tau})
 # The graph in the Prefect UI drops Greek letters.
 STAGES: dict[Callable[..., Any], str] = {
     check_assumptions: "check assumptions",
+    check_segment: "check segment",
     fit_logging_policy: "fit logging policy",
     fit_basis: "learn features",
     fit_q: "fit Q",
@@ -162,4 +235,7 @@ STAGES: dict[Callable[..., Any], str] = {
     sum_blocks: "sum blocks",
     debias: "debias",
     add_baselines: "add baselines",
+    correct_q: "correct Q",
+    add_q_values: "add intervals for Q",
+    compare: "compare",
 }

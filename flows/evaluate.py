@@ -84,11 +84,10 @@ def _evaluate(attempt: Attempt, on_progress: OnProgress) -> None:
     folder = get_current_settings().home / "d2ope-fits"
     fits = FitCache.open(folder, job.runner.keep_fits, problem, job.estimator)
     with task_runner(job.runner) as tasks, prefect_runner(tasks, on_progress, fits) as runner:
-        results = estimate(problem, job.estimator, runner)
+        evaluation = estimate(problem, job.estimator, runner, comparing=job.compare)
         attempt.note(fit_seconds=time.perf_counter() - started)
-        attempt.finish(results)
-    for result in results:
-        get_run_logger().info("%r", result)
+        attempt.finish(evaluation)
+    get_run_logger().info("%r", evaluation)
     for alert in attempt.run.alerts:
         get_run_logger().warning("Alert (%s): %s", alert.policy or "the log", alert.message)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
+from base64 import b64encode
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,7 +12,7 @@ from uuid import UUID
 
 import httpx
 from prefect import task
-from prefect.artifacts import create_table_artifact
+from prefect.artifacts import create_image_artifact, create_markdown_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.client.orchestration import get_client
 from prefect.events import emit_event
@@ -19,12 +20,16 @@ from prefect.exceptions import ObjectNotFound
 from prefect.states import Crashed
 
 from d2ope.data import Problem
+from d2ope.errors import InputError
+from d2ope.report import html, markdown
+from d2ope.report.frames import records
 from d2ope.tasks.stages import Sealed
 from d2ope.warehouse.attempt import Attempt
+from d2ope.warehouse.history import series_until
 from d2ope.warehouse.runs import Run
 
 LAST_TASK = "publish results"
-HEADLINE = ("policy", "estimate", "lower", "upper", "level", "std_error", "order", "verdict")
+HISTORY_TIMEOUT = 2.0
 
 
 def slug(job: str) -> str:
@@ -46,15 +51,26 @@ def persist(attempt: Attempt) -> None:
 
 @task(name="publish", task_run_name=LAST_TASK, cache_policy=NO_CACHE, persist_result=False)
 def publish(attempt: Attempt) -> None:
-    """Show the results as a table in the Prefect UI."""
-    run = attempt.run
-    table = [
-        {**{key: getattr(result, key) for key in HEADLINE}, "warnings": " ".join(result.warnings)}
-        for result in run.results
+    """Show the report in the Prefect UI, and the results as data."""
+    run, history = attempt.run, []
+    with suppress(OSError, InputError):
+        history = series_until(attempt.job.warehouse, run, HISTORY_TIMEOUT)
+    # A description is Markdown, so it holds no user's text. No slug has two hyphens in a row.
+    key, of_run = f"d2ope-{slug(run.job)}", f"of run `{run.run_id}`."
+    results = [
+        row | {"warnings": " ".join(row["warnings"])} for row in records(run.evaluation, "results")
     ]
-    # The description is Markdown, so it holds no user's text.
-    about = f"The results of run `{run.run_id}`."
-    create_table_artifact(table, key=f"d2ope-{slug(run.job)}", description=about)
+    create_table_artifact(results, key, f"The results {of_run}")
+    if comparisons := records(run.evaluation, "comparisons"):
+        create_table_artifact(comparisons, f"{key}--comparisons", f"The comparisons {of_run}")
+    create_markdown_artifact(
+        markdown.report(run.evaluation, history), f"{key}--report", f"The report {of_run}"
+    )
+    if history:
+        image = b64encode(html.history_image(history).encode()).decode()
+        create_image_artifact(
+            f"data:image/svg+xml;base64,{image}", f"{key}--history", f"The history as {of_run}"
+        )
     _mark_crashed(attempt.crashed)
 
 

@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -13,9 +14,11 @@ from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import UnfinishedRun
 from prefect.futures import PrefectFuture
-from prefect.task_runners import TaskRunner
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+from d2ope.data import Transitions
 from d2ope.fit_cache import FitCache
+from d2ope.inference.folds import Split
 from d2ope.runner import Step
 from d2ope.stages import FITS, STAGES
 
@@ -56,20 +59,20 @@ def run_stage(
     return Sealed(stage(*_replaced(arguments, _Slot, lambda slot: needs[slot.position].value)))
 
 
-def _replaced(argument: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
+def _replaced(argument: Any, kind: type, stand_in: Callable[[Any], Any]) -> Any:
     if type(argument) is list:
-        return [_replaced(item, kind, replace) for item in argument]
-    return replace(argument) if isinstance(argument, kind) else argument
+        return [_replaced(item, kind, stand_in) for item in argument]
+    return stand_in(argument) if isinstance(argument, kind) else argument
 
 
-def _reuse(fit: T) -> T:
-    return fit
+def _as_is(value: T) -> T:
+    return value
 
 
 def _named_task(name: str, step: Step, suffix: str) -> Task[..., Any]:
     """The task for one call, with a run name such as "fit Q: candidate, fold 2"."""
     numbers = [f"{word} {n}" for word, n in [("fold", step.fold), ("part", step.part)] if n]
-    which = ", ".join([step.policy, *numbers] if step.policy else numbers)
+    which = ", ".join(filter(None, [step.policy, step.segment, *numbers]))
     run_name = (f"{name}: {which}" if which else name) + suffix
     # Prefect would read a plain string as a template, and a policy's name may hold braces.
     return run_stage.with_options(name=name, task_run_name=lambda: run_name)
@@ -86,6 +89,7 @@ class PrefectRunner:
     ) -> None:
         self._tasks, self._on_progress, self._fits = tasks, on_progress, fits
         self._submitted: list[Submitted[Any]] = []
+        self._sent: dict[int, tuple[object, Submitted[Any]]] = {}
         self._finished, self._lock = 0, threading.Lock()
 
     def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Submitted[T]:
@@ -93,7 +97,31 @@ class PrefectRunner:
         fits = self._fits if stage in FITS else None
         kept = fits.get(name, step) if fits else None
         if kept is not None:
-            stage, arguments = _reuse, (kept,)
+            stage, arguments = _as_is, (kept,)
+        elif not isinstance(self._tasks, ThreadPoolTaskRunner):
+            arguments = tuple(self._sent_once(argument, step) for argument in arguments)
+        keep = partial(fits.put, name, step) if fits and kept is None else None
+        named = _named_task(name, step, "" if kept is None else " (reused)")
+        return self._submit(named, stage, arguments, keep)
+
+    def _sent_once(self, argument: Any, step: Step) -> Any:
+        """A log goes to a cluster as a task's result, and not again with every stage."""
+        if not isinstance(argument, Transitions | Split):
+            return argument
+        if id(argument) not in self._sent:
+            name = "send folds" if isinstance(argument, Split) else "send log"
+            named = _named_task(name, replace(step, fold=None, part=None), "")
+            # The argument is kept so that its id is not used again.
+            self._sent[id(argument)] = argument, self._submit(named, _as_is, (argument,), None)
+        return self._sent[id(argument)][1]
+
+    def _submit(
+        self,
+        named: Task[..., Any],
+        stage: Callable[..., T],
+        arguments: tuple[Any, ...],
+        keep: Callable[[Any], None] | None,
+    ) -> Submitted[T]:
         needs: list[PrefectFuture[Any]] = []
 
         def slot(earlier: Submitted[Any]) -> _Slot:
@@ -101,10 +129,8 @@ class PrefectRunner:
             return _Slot(len(needs) - 1)
 
         call = Sealed((stage, _replaced(list(arguments), Submitted, slot)))
-        named = _named_task(name, step, "" if kept is None else " (reused)")
         submitted = Submitted[T](self._tasks.submit(named, {"call": call, "needs": needs}))
         self._submitted.append(submitted)
-        keep = partial(fits.put, name, step) if fits and kept is None else None
         submitted.future.add_done_callback(lambda _: self._on_done(submitted, keep))
         return submitted
 

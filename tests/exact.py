@@ -1,12 +1,15 @@
 """Logs of tabular tasks as arrays, and the inference on them with no model fitted."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from d2ope.data import Sample, StateColumn, States
-from d2ope.inference.conclusion import Evidence, conclude
+from d2ope.inference.bound import extent_of
+from d2ope.inference.conclusion import Brief, conclude
 from d2ope.inference.folds import split_log
 from d2ope.inference.held_out import sum_part
-from d2ope.inference.sums import Models
+from d2ope.inference.sums import Models, terms
 from d2ope.sequences import draw
 from d2ope.settings import Settings
 
@@ -40,9 +43,16 @@ def tabular_sample(task, episodes, steps, seed, fixed_starts=False):
 
 
 def infer(sample, nuisances, parts=1, **settings):
+    return conclusion(sample, nuisances, parts, **settings).result
+
+
+def conclusion(sample, nuisances, parts=1, name="target", **settings):
     """The pipeline's map and reduce steps, with the same given nuisances in every fold."""
     settings = Settings(**{"folds": 2, "repeats": 1, **settings})
     split, models = split_log(sample, settings), Models(nuisances, nuisances, nuisances)
+    if settings.reward_range:
+        extent = extent_of(terms(sample, models), settings.reward_range, can_end=False)
+        models = replace(models, extent=extent)
 
     def uniform(states):
         return np.full((len(states), len(sample.actions)), 1 / len(sample.actions))
@@ -51,4 +61,4 @@ def infer(sample, nuisances, parts=1, **settings):
         [sum_part(sample, split, fold, (part, parts), models, uniform) for part in range(parts)]
         for fold in split.folds
     ]
-    return conclude(Evidence("target", sample, split, settings, (), {}), {}, held_out)
+    return conclude(sample, split, Brief(name, settings), {}, held_out)

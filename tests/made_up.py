@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from d2ope.job import load_job
-from d2ope.results import DEBIASED, Estimate, Result
+from d2ope.results import DEBIASED, Comparison, Estimate, Evaluation, Result
 from d2ope.warehouse.attempt import Attempt
 from d2ope.warehouse.connection import create_table
 from d2ope.warehouse.delivery import deliver
 from d2ope.warehouse.runs import Run
 
+HOSTILE_NAME = "<script>alert(1)</script>|**x**"
 JOB = """\
 name = "pricing"
 warehouse = "warehouse.duckdb"
@@ -110,19 +111,30 @@ def result(policy="candidate", estimate=1.0, std_error=0.25, findings=()):
     )
 
 
+def comparison(policy="candidate", decision="better", **fields):
+    figures = {"estimate": 0.5, "std_error": 0.1, "lower": 0.3, "upper": 0.7, "level": 0.95}
+    relative = {"relative": 1.0, "relative_lower": 0.5, "relative_upper": 1.6}
+    rest = {"baseline": "current", "segment": None, "order": 1, "margin": 0.0, "verdict": "ok"}
+    said = {"decision": decision, "data_factor": None, "message": f"{policy} is {decision}."}
+    return Comparison(policy=policy, **figures | relative | rest | said | fields)
+
+
 def run(*results, **facts):
     known = {"job": "pricing", "status": "succeeded", "gamma": 0.5, "seed": 0, "settings": {}}
     return Run(**{**known, "data_fingerprint": "a", **facts}, results=results)
 
 
-def run_in_process(job_file, window_end=None, results=None):
+def run_in_process(job_file, window_end=None, results=None, comparisons=()):
     """All that the flow does, without Prefect. Given `results`, nothing is fitted."""
     from d2ope.pipeline import estimate_in_threads
 
     attempt = Attempt(load_job(job_file), window_end)
     with attempt.under_way():
         problem = attempt.problem()
-        attempt.finish(results or estimate_in_threads(problem, attempt.job.estimator, workers=1))
+        if results:
+            attempt.finish(Evaluation(tuple(results), tuple(comparisons)))
+        else:
+            attempt.finish(estimate_in_threads(problem, attempt.job.estimator, workers=1))
         attempt.store()
     return attempt.run
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from d2ope import evaluate
 from d2ope.data import Transitions
-from d2ope.logs import load_problem
+from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 
 STATE = ["x*", "plan", "member"]

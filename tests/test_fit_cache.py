@@ -6,7 +6,7 @@ from made_up import small_log
 
 from d2ope import fit_cache
 from d2ope.fit_cache import FitCache
-from d2ope.logs import load_problem
+from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.runner import Step
 from d2ope.settings import Settings

@@ -10,7 +10,7 @@ from d2ope.alerts import Rules
 from d2ope.errors import InputError
 from d2ope.job import Job, LogTable, RunnerTable, load_job
 from d2ope.logs.spec import LogSpec, Source
-from d2ope.settings import Settings
+from d2ope.settings import Comparing, Settings
 from d2ope.timing import Schedule, WindowTable
 
 ROOT = Path(__file__).parents[1]
@@ -135,7 +135,7 @@ def test_the_manual_names_every_key():
     manual = (ROOT / "docs" / "jobs.md").read_text("utf-8")
     keys = {
         key
-        for model in (Job, LogTable, Settings, RunnerTable, Schedule, WindowTable, Rules)
+        for model in (Job, LogTable, Settings, Comparing, RunnerTable, Schedule, WindowTable, Rules)
         for key in model.model_fields
     }
     assert {key for key in keys if f"`{key}`" not in manual and f"[{key}]" not in manual} == set()

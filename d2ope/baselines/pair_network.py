@@ -78,10 +78,10 @@ def points(sample: Sample, encoder: Encoder, rng: np.random.Generator) -> Points
     )
 
 
-def fit_pair_tau(sample: Sample, seed: int) -> PairTau:
+def fit_pair_tau(sample: Sample, seed: int, width: int = WIDTH) -> PairTau:
     rng, encoder = np.random.default_rng(seed), Encoder.fit(sample.states[sample.state])
     here, ahead, _ = points(sample, encoder, rng)
-    network = PairNetwork(here.shape[1], WIDTH, rng)
+    network = PairNetwork(here.shape[1], width, rng)
     tau = PairTau(encoder, network, horizon(sample, np.ones(len(sample))))
     some = here[:: -(-len(here) // 300)]
     bandwidth = float(torch.cdist(some, some, p=1).median()) or 1.0
@@ -104,12 +104,18 @@ def fit_pair_tau(sample: Sample, seed: int) -> PairTau:
 
 
 def debias_fold(
-    held_out: Sample, part: Ints, models: Models, tau: PairTau, seed: int
+    held_out: Sample,
+    part: Ints,
+    models: Models,
+    tau: PairTau,
+    seed: int,
+    count: int = PARTNERS,
+    highest: int = 3,
 ) -> tuple[Floats, Floats]:
-    """The fold's estimates at orders 2 and 3, and each row's score at both.
+    """The fold's estimates from order 2 to `highest`, and each row's score at each.
 
-    `part` deals the rows into three. Each row's partners come from the part before its own, so
-    that no chain meets a row twice.
+    `part` deals the rows into three. Each row's `count` partners come from the part before its
+    own, so that no chain meets a row twice.
     """
     rng, found = np.random.default_rng(seed), terms(held_out, models)
     here, ahead, start = points(held_out, tau.encoder, rng)
@@ -118,9 +124,9 @@ def debias_fold(
 
     def correction(origins: Tensor, source: Ints, delta: Floats) -> Floats:
         """The mean of τ(x; origin) δ over partners x from the part `source`."""
-        picks = rng.integers(sizes[source, None], size=(len(origins), PARTNERS))
+        picks = rng.integers(sizes[source, None], size=(len(origins), count))
         partners = members[(np.cumsum(sizes) - sizes)[source, None] + picks]
-        step = PAIRS_AT_ONCE // PARTNERS
+        step = PAIRS_AT_ONCE // count
         weights = [
             tau(origins[at : at + step], here[partners[at : at + step]])
             for at in range(0, len(origins), step)
@@ -129,7 +135,7 @@ def debias_fold(
         return means
 
     value, delta, estimates, scores = found.start_value.mean(), found.delta, [], []
-    for _ in range(2):
+    for _ in range(1, highest):
         value += correction(start, np.arange(len(start)) % 3, delta).mean()
         before = (part - 1) % 3
         moved = held_out.discount * correction(ahead, before, delta) - correction(

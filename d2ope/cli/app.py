@@ -15,17 +15,28 @@ from d2ope.cli.demo import demo
 from d2ope.cli.evaluate import evaluate
 from d2ope.cli.history import history
 from d2ope.cli.init import init
+from d2ope.cli.report import report
 from d2ope.cli.run import run
 from d2ope.cli.serve import serve
 from d2ope.cli.study import study
 from d2ope.errors import InputError
-from d2ope.report.text import printable
+from d2ope.text import printable
 
 FAILURE = 1
 BAD_INPUT = 2
 EXIT_SECONDS = 10
 
-COMMANDS: list[Callable[..., None]] = [demo, evaluate, init, check, run, serve, history, study]
+COMMANDS: list[Callable[..., None]] = [
+    demo,
+    evaluate,
+    init,
+    check,
+    run,
+    serve,
+    history,
+    report,
+    study,
+]
 
 # Plain help: rendering it with rich would double the time that `--help` takes.
 app = typer.Typer(

@@ -16,11 +16,11 @@ import typer
 from d2ope.cli.log_options import LogOptions, with_log_options
 from d2ope.cli.output import JsonFlag, progress
 from d2ope.errors import InputError
-from d2ope.report.text import printable
+from d2ope.text import printable
 
 if TYPE_CHECKING:
     from d2ope.data import Problem
-    from d2ope.logs.load import Reading
+    from d2ope.loading.load import Reading
 
 _INDENT = 13
 
@@ -40,7 +40,7 @@ def check(
 
     Estimates nothing and stores nothing. A log needs --state and --gamma.
     """
-    from d2ope.logs.summary import describe, describe_overlap, summarise
+    from d2ope.loading.summary import describe, describe_overlap, summarise
 
     with progress():
         reading, seed = _understand(file, options, seed)
@@ -70,7 +70,7 @@ def _understand(file: Path, options: LogOptions, seed: int | None) -> tuple[Read
 
 def _overlaps(problem: Problem, seed: int) -> list[dict[str, Any]]:
     from d2ope.inference.verdict import overlap_findings
-    from d2ope.logs.summary import summarise_overlap
+    from d2ope.loading.summary import summarise_overlap
     from d2ope.stages import measure_overlap
 
     return [

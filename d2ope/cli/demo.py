@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from d2ope.cli.output import JsonFlag, print_results, progress
+from d2ope.cli.report import write_report
 from d2ope.cli.run import details, run_flow
 from d2ope.errors import InputError
+from d2ope.text import printable
 
 if TYPE_CHECKING:
     from d2ope.study.simulators import Diabetes
@@ -35,17 +37,13 @@ table = "start_states"          # the patients whom the values are for
 
 [policies]
 candidate = "columns:pi_*"      # a new dosing rule, which never ran
-current = "columns:current_*"   # the rule that made the log
+current = "logged"              # the rule that made the log
 """
 
-NEXT_STEPS = """
-The results are in {warehouse}, which any DuckDB client opens:
-
-  SELECT policy, estimate, lower, upper, verdict FROM ope.latest_estimates;
-
-To try a policy of your own, add it to the job file and run that:
-
-  d2ope run {job_file}"""
+NEXT_STEPS = """\
+The results are in ope.latest_estimates of {warehouse}, which any DuckDB client opens.
+To try a policy of your own, add it to the job file and run `d2ope run {job_file}`.
+"""
 
 
 def demo(
@@ -73,11 +71,14 @@ def demo(
         job = load_job(job_file)
         finished = run_flow(job, meter)
         true_values = dict(zip(policies, rolled_out, strict=True))
-    about = details(job, finished)
-    print_results(finished.results, as_json, details=about, true_values=true_values)
+    page, warehouse = folder / "report.html", folder / job.warehouse.name
+    write_report(warehouse, finished, page)
     if not as_json:
-        warehouse = folder / job.warehouse.name
         typer.echo(NEXT_STEPS.format(warehouse=warehouse, job_file=shlex.quote(str(job_file))))
+    about = details(job, finished) | {"report": str(page)}
+    print_results(finished.evaluation, as_json, details=about, true_values=true_values)
+    if not as_json:
+        typer.echo(printable(f"The report is {page}"))
 
 
 def _new_folder(asked: Path | None) -> Path:
@@ -97,14 +98,11 @@ def _new_folder(asked: Path | None) -> Path:
 
 def _build(folder: Path, simulator: Diabetes, seed: int) -> Path:
     """Write the warehouse and the job file, and give the job file's path."""
-    import pandas as pd
-
     from d2ope.warehouse.connection import create_table
 
     tables = {"decisions": simulator.log(EPISODES, seed), "start_states": simulator.reference()}
     for name, rows in tables.items():
-        current = pd.DataFrame(simulator.logging_policy(rows)).add_prefix("current_")
-        create_table(folder / "warehouse.duckdb", name, rows.join(current))
+        create_table(folder / "warehouse.duckdb", name, rows)
     job_file = folder / "job.toml"
     series = dict.fromkeys(column.partition("_")[0] for column in simulator.state)
     state = json.dumps([f"{name}_*" for name in series])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,6 +16,21 @@ from d2ope.cli.output import JsonFlag, print_results, progress
 def evaluate(
     log: LogArgument,
     options: LogOptions,
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Compare with this.  [default: logged, or the first]"),
+    ] = None,
+    margin: Annotated[float, typer.Option(help="A loss this small is no worse.")] = 0.0,
+    reward_range: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LEAST MOST", help="Gives a finite-sample bound."),
+    ] = None,
+    q_at: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="States at which to give intervals for Q.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the report, as HTML.")
+    ] = None,
     level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
     order: Annotated[str, typer.Option(metavar="N", help="The order of debiasing.")] = "auto",
     folds: Annotated[str, typer.Option(metavar="N", help="The folds of cross-fitting.")] = "auto",
@@ -35,18 +51,28 @@ def evaluate(
 
     Needs --state, --policy and --gamma.
     """
-    from d2ope.settings import Settings
+    from d2ope.report.html import check_destination
+    from d2ope.settings import Comparing, Settings
     from d2ope.validation import validated
 
     options.require("state", "policy", "gamma")
     chosen = {"level": level, "order": order, "folds": folds, "repeats": repeats, "seed": seed}
-    settings = validated(Settings, {**chosen, "also": also or ()}, "The options")
-    wanted = gate.conditions(fail_on)
+    extras = {"also": also or (), "reward_range": reward_range}
+    settings = validated(Settings, chosen | extras, "The options")
+    comparing = validated(Comparing, {"baseline": baseline, "margin": margin}, "The options")
+    comparing.check(options.policies)
+    wanted = gate.conditions(fail_on, len(options.policies))
+    if report:
+        check_destination(report)
     with progress() as meter:
-        problem = options.understand(log, settings.seed).problem
+        problem = options.understand(log, settings.seed, q_at).problem
 
         from d2ope.pipeline import estimate_in_threads
 
-        results = estimate_in_threads(problem, settings, workers=workers, on_progress=meter)
-    print_results(results, as_json)
-    gate.enforce(wanted, results)
+        evaluation = estimate_in_threads(
+            problem, settings, comparing=comparing, workers=workers, on_progress=meter
+        )
+    print_results(evaluation, as_json)
+    if report:
+        evaluation.to_html(report)
+    gate.enforce(wanted, [evaluation])

@@ -8,40 +8,58 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from d2ope.errors import InputError
-from d2ope.report.text import printable
+from d2ope.text import printable
 
 if TYPE_CHECKING:
     from d2ope.alerts import Alert
-    from d2ope.results import Result
+    from d2ope.results import Evaluation
 
 GATE_FAILED = 3
 VERDICT_CONDITIONS = {"caution": ("caution", "unreliable"), "unreliable": ("unreliable",)}
+DECISION_CONDITIONS = {
+    "worse": ("worse",),
+    "maybe_worse": ("worse", "cannot_tell", "no_decision"),
+    "not_better": ("worse", "cannot_tell", "no_decision", "no_worse"),
+}
 
 FailOn = Annotated[
     list[str] | None,
     typer.Option(
         metavar="WHAT",
-        help="Exit with 3 on this: caution (or worse), unreliable, and for a job alert (any) or "
-        "the name of one. Repeats.",
+        help="Exit with 3 on this: caution, unreliable; for a candidate worse, maybe_worse or "
+        "not_better; for a job alert (any) or the name of one. Repeats.",
     ),
 ]
 
 
-def conditions(asked: Sequence[str] | None, alert_kinds: Collection[str] = ()) -> set[str]:
+def conditions(
+    asked: Sequence[str] | None, policies: int, alert_kinds: Collection[str] = ()
+) -> set[str]:
     """A condition that could never be met is refused: that gate would always open."""
-    wanted = {word.strip() for words in asked or () for word in words.split(",")}
-    possible = [*VERDICT_CONDITIONS, *(["alert", *sorted(alert_kinds)] if alert_kinds else [])]
+    wanted = {word.strip().replace("-", "_") for words in asked or () for word in words.split(",")}
+    possible = [*VERDICT_CONDITIONS, *(DECISION_CONDITIONS if policies > 1 else ())]
+    possible += ["alert", *sorted(alert_kinds)] if alert_kinds else []
     if unknown := wanted - set(possible):
         raise InputError(
             f"--fail-on {min(unknown)!r} cannot happen here. Choose from {', '.join(possible)}. "
-            "An alert must first be set under [alerts] in a job file."
+            "A decision needs two policies, and an alert must be set under [alerts] in a job file."
         )
     return wanted
 
 
-def enforce(wanted: set[str], results: Sequence[Result], alerts: Sequence[Alert] = ()) -> None:
-    failing = {verdict for word in wanted for verdict in VERDICT_CONDITIONS.get(word, ())}
-    reasons = [f"{r.policy} is {r.verdict}" for r in results if r.verdict in failing]
+def enforce(
+    wanted: set[str], evaluations: Sequence[Evaluation], alerts: Sequence[Alert] = ()
+) -> None:
+    conditions = VERDICT_CONDITIONS | DECISION_CONDITIONS
+    failing = {outcome for word in wanted for outcome in conditions.get(word, ())}
+    reasons = []
+    for found in evaluations:
+        reasons += [f"{r.policy} is {r.verdict}" for r in found.results if r.verdict in failing]
+        reasons += [
+            f"{one.policy} against {one.baseline} is {one.decision}"
+            for one in found.comparisons
+            if one.decision in failing
+        ]
     reasons += [f"alert {a.kind}" for a in alerts if wanted & {"alert", a.kind}]
     if reasons:
         typer.echo(printable(f"Failed the gate: {', '.join(dict.fromkeys(reasons))}."), err=True)

@@ -13,7 +13,7 @@ import typer
 from d2ope.errors import InputError
 
 if TYPE_CHECKING:
-    from d2ope.logs.load import Reading
+    from d2ope.loading.load import Reading
 
 
 def _column(meaning: str, default: str) -> Any:
@@ -64,10 +64,18 @@ class LogOptions:
     horizon: Annotated[
         int | None, typer.Option(metavar="H", help="Value only the first H steps.")
     ] = None
+    segments: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Group the starts, as in plan or age:30,60. Repeats."),
+    ] = None
 
     @property
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
+
+    @property
+    def policies(self) -> dict[str, str]:
+        return _named(self.policy or [])
 
     def require(self, *names: str) -> None:
         if lacking := [f"--{name}" for name in names if name not in self.given]:
@@ -76,8 +84,8 @@ class LogOptions:
                 "--state 'x*' --policy 'new=columns:pi_*' --gamma 0.95"
             )
 
-    def understand(self, log: Path, seed: int) -> "Reading":
-        from d2ope.logs.load import understand
+    def understand(self, log: Path, seed: int, q_at: Path | None = None) -> "Reading":
+        from d2ope.loading.load import understand
         from d2ope.logs.spec import LogSpec, Source
         from d2ope.validation import validated
 
@@ -88,7 +96,7 @@ class LogOptions:
             keys["actions"] = [label for label in self.actions[0].split(",") if label.strip()]
         spec = validated(LogSpec, keys, "The options")
         source = Source(path=log, table=self.table)
-        return understand(source, spec, _named(self.policy or []), self.gamma, self.reference, seed)
+        return understand(source, spec, self.policies, self.gamma, self.reference, seed, q_at=q_at)
 
 
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -6,7 +6,7 @@ import json
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,7 +15,7 @@ import typer
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from d2ope.results import Result
+    from d2ope.results import Evaluation
 
 JsonFlag = Annotated[
     bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")
@@ -25,22 +25,22 @@ SECONDS_BETWEEN_LINES = 5.0
 
 
 def print_results(
-    results: Sequence[Result],
+    evaluation: Evaluation,
     as_json: bool,
     *,
     details: Mapping[str, Any] | None = None,
     true_values: Mapping[str, float] | None = None,
 ) -> None:
-    """Print a table, or one JSON object that holds `results` and any `details`."""
+    """Print a table, or one JSON object that holds the evaluation and any `details`."""
     if as_json:
-        entries = [result.to_dict() for result in results]
-        if true_values:
-            entries = [{**entry, "true_value": true_values[entry["policy"]]} for entry in entries]
-        typer.echo(json.dumps({"results": entries, **(details or {})}, indent=2, allow_nan=False))
+        plain = evaluation.to_dict()
+        for entry in plain["results"]:
+            entry.update({"true_value": true_values[entry["policy"]]} if true_values else {})
+        typer.echo(json.dumps({**plain, **(details or {})}, indent=2, allow_nan=False))
     else:
         from d2ope.report.terminal import show
 
-        show(results, true_values)
+        show(evaluation, true_values)
 
 
 class Meter:

@@ -13,7 +13,7 @@ import typer
 from d2ope.cli import gate
 from d2ope.cli.output import JsonFlag, Meter, print_results, progress
 from d2ope.errors import InputError
-from d2ope.report.text import printable
+from d2ope.text import printable
 
 if TYPE_CHECKING:
     from d2ope.job import Job
@@ -41,7 +41,7 @@ def run(
     from d2ope.job import load_job
 
     job = load_job(job_file)
-    wanted = gate.conditions(fail_on, job.alerts.kinds)
+    wanted = gate.conditions(fail_on, len(job.policies), job.alerts.kinds)
     ends = _window_ends(job, first, last)
     runs, refusals = [], []
     for end in ends:
@@ -56,12 +56,12 @@ def run(
         else:
             _show(job, runs[-1], as_json)
     if runs and as_json:
-        each = [details(job, r) | {"results": [x.to_dict() for x in r.results]} for r in runs]
+        each = [details(job, r) | r.evaluation.to_dict() for r in runs]
         backfill = {"runs": each} if first else {}
-        print_results(runs[-1].results, True, details=details(job, runs[-1]) | backfill)
+        print_results(runs[-1].evaluation, True, details=details(job, runs[-1]) | backfill)
     if refusals:
         raise InputError(f"{len(refusals)} of {len(ends)} windows gave no result. {refusals[0]}")
-    gate.enforce(wanted, [x for r in runs for x in r.results], [a for r in runs for a in r.alerts])
+    gate.enforce(wanted, [r.evaluation for r in runs], [a for r in runs for a in r.alerts])
 
 
 def _window_ends(job: Job, first: str | None, last: str | None) -> list[datetime | None]:
@@ -96,7 +96,7 @@ def _show(job: Job, finished: Run, as_json: bool) -> None:
     if not as_json:
         if window := job.window_ending(finished.window_end):
             typer.echo(f"The window {window}")
-        print_results(finished.results, as_json=False)
+        print_results(finished.evaluation, as_json=False)
         for alert in finished.alerts:
             typer.echo(
                 printable(f"alert {alert.kind} ({alert.policy or 'the log'}): {alert.message}")

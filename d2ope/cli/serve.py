@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from d2ope.errors import InputError
-from d2ope.report.text import printable
+from d2ope.text import printable
 
 
 def serve(

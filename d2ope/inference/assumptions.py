@@ -16,9 +16,7 @@ CLEAR = 3.0
 
 def measure(log: Transitions, seed: int) -> dict[str, float]:
     rng, encoder = np.random.default_rng(seed), Encoder.fit(log.states[_some(log.state)])
-    figures = {}
-    if log.start_episode is None:
-        figures["far_start_share"] = far_start_share(log, encoder)
+    figures = measure_starts(log)
     followers = _some(np.flatnonzero(log.continues) + 1)
     if len(followers) >= MIN_ROWS:
         figures["markov_gain"] = markov_gain(log, followers, encoder, rng)
@@ -27,10 +25,14 @@ def measure(log: Transitions, seed: int) -> dict[str, float]:
     return figures
 
 
-def far_start_share(log: Transitions, encoder: Encoder) -> float:
+def measure_starts(log: Transitions) -> dict[str, float]:
+    return {"far_start_share": far_start_share(log)} if log.start_episode is None else {}
+
+
+def far_start_share(log: Transitions) -> float:
     """The share of reference states outside the log's range, or far from its nearest state."""
     logged, starts = log.states[_some(log.state)], log.states[_some(log.start, 1000)]
-    outside = np.zeros(len(starts), dtype=bool)
+    encoder, outside = Encoder.fit(logged), np.zeros(len(starts), dtype=bool)
     for index, column in enumerate(log.states.columns):
         seen, asked = log.states.values[log.state, index], starts.values[:, index]
         known = seen[~np.isnan(seen)]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from d2ope.data import Floats
+from d2ope.data import Flags, Floats
 from d2ope.inference.sums import Sums
 
 MAX_BLOCKS = 10
@@ -30,36 +30,64 @@ def plug_in(sums: Sums) -> float:
 
 
 def _corrections(blocks: Sums, count: int) -> list[float]:
-    """The exact means over ordered tuples of distinct blocks, by recursion over subsets.
+    """The exact means of hᵀ M … M b over ordered tuples of distinct blocks."""
+    member, tails, sizes = _tails(blocks, count)
+    corrections = []
+    for length in range(1, count + 1):
+        chosen = member.sum(axis=1) == length
+        outside = ~member[chosen].T
+        tail, size = outside @ tails[chosen], outside @ sizes[chosen]
+        at_starts = np.sum(blocks.start_v * tail) / (blocks.starts @ size)
+        corrections.append(float(at_starts - np.sum(blocks.w_g * tail) / (blocks.rows @ size)))
+    return corrections
 
-    `tails[S]` sums M … M b over the orderings of the subset S, and `sizes[S]` sums the products
-    of row counts that go with them.
+
+def _tails(blocks: Sums, longest: int) -> tuple[Flags, Floats, Floats]:
+    """For each subset of the blocks: its members, the sum of M … M b over its orderings, and the
+    sum of the products of row counts that go with them.
     """
     number, width = blocks.u_delta.shape
     subsets = np.arange(1 << number)
     member = (subsets[:, None] >> np.arange(number) & 1).astype(bool)
     tails, sizes = np.zeros((len(subsets), width)), np.zeros(len(subsets))
     tails[1 << np.arange(number)], sizes[1 << np.arange(number)] = blocks.u_delta, blocks.rows
-    corrections = []
-    for length in range(1, count + 1):
-        at_starts, at_rows = np.zeros((2, 2))
+    for length in range(1, longest):
+        is_as_long = member.sum(axis=1) == length
         for block in range(number):
-            others = subsets[(member.sum(axis=1) == length) & ~member[:, block]]
-            tail, size = tails[others].sum(axis=0), sizes[others].sum()
-            at_starts += blocks.start_v[block] @ tail, blocks.starts[block] * size
-            at_rows += blocks.w_g[block] @ tail, blocks.rows[block] * size
+            others = subsets[is_as_long & ~member[:, block]]
             longer = others | 1 << block
             tails[longer] += blocks.rows[block] * tails[others]
             tails[longer] -= tails[others] @ blocks.u_g[block].T
             sizes[longer] += blocks.rows[block] * sizes[others]
-        corrections.append(float(at_starts[0] / at_starts[1] - at_rows[0] / at_rows[1]))
-    return corrections
+    return member, tails, sizes
+
+
+def q_corrections(groups: Sums, orders: int) -> tuple[Floats, Floats]:
+    """θ such that Q + vᵀθ is the debiased Q of each order, and each group's part in its error.
+
+    The shapes are (`orders`, width) and (`orders`, groups, width). Order 1 leaves Q as it is.
+    """
+    member, tails, sizes = _tails(groups.merged(MAX_BLOCKS), orders - 1)
+    m = _mean_m(groups)
+    thetas, scores = np.zeros((orders, len(m))), np.zeros((orders, *groups.u_delta.shape))
+    smooth = np.zeros(len(m))
+    for length in range(1, orders):
+        chosen = member.sum(axis=1) == length
+        thetas[length] = thetas[length - 1] + tails[chosen].sum(axis=0) / sizes[chosen].sum()
+        own = _centred(groups.u_delta - groups.u_g @ smooth, groups.rows)
+        scores[length] = own + scores[length - 1] @ m.T
+        smooth = groups.u_delta.sum(axis=0) / groups.rows.sum() + m @ smooth
+    return thetas, scores
+
+
+def _mean_m(sums: Sums) -> Floats:
+    m: Floats = np.eye(sums.u_g.shape[1]) - sums.u_g.sum(axis=0) / sums.rows.sum()
+    return m
 
 
 def chain_powers(sums: Sums, count: int) -> tuple[Floats, Floats]:
     """hᵀMᵃ and Mᵃb at the fold's means, for a from 0 to `count` - 1."""
-    rows = sums.rows.sum()
-    m = np.eye(sums.u_g.shape[1]) - sums.u_g.sum(axis=0) / rows
+    rows, m = sums.rows.sum(), _mean_m(sums)
     left, right = np.zeros((2, count, len(m)))
     h = sums.start_v.sum(axis=0) / sums.starts.sum() - sums.w_g.sum(axis=0) / rows
     b = sums.u_delta.sum(axis=0) / rows
@@ -120,9 +148,8 @@ def imbalance_over_noise(folds: Sequence[Sums]) -> float:
 
 def imbalance_left(groups: Sums, order: int) -> tuple[float, float]:
     """‖hᵀM^(order - 1)‖², and how much of that the noise in h would explain."""
-    m = np.eye(groups.u_g.shape[1]) - groups.u_g.sum(axis=0) / groups.rows.sum()
     noise = _centred(groups.start_v, groups.starts) - _centred(groups.w_g, groups.rows)
-    noise = noise @ np.linalg.matrix_power(m, order - 1)
+    noise = noise @ np.linalg.matrix_power(_mean_m(groups), order - 1)
     left = chain_powers(groups, order)[0][-1]
     return float(left @ left), float(np.sum(noise**2) * len(noise) / (len(noise) - 1))
 

@@ -2,74 +2,100 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from d2ope.data import Sample
+from d2ope.data import Floats, Sample
 from d2ope.inference import chain
-from d2ope.inference.crossfit import Series, cross_fit
+from d2ope.inference.bound import bound
+from d2ope.inference.crossfit import Series, cross_fit, order_count
 from d2ope.inference.folds import Split
 from d2ope.inference.held_out import HeldOut
-from d2ope.inference.order import Choice, choose_order, critical_value
+from d2ope.inference.order import Choice, choose_order, critical_value, lowest_order
 from d2ope.inference.overlap import Overlap
 from d2ope.inference.std_error import paper_std_error, std_errors
 from d2ope.inference.sums import Sums
-from d2ope.inference.tally import Tally, effective_count
+from d2ope.inference.tally import Tally, effective_count, weight_in_heaviest
 from d2ope.inference.verdict import judge
 from d2ope.results import DEBIASED, VERDICTS, Estimate, Finding, Result
-from d2ope.settings import MAX_ORDER, Settings
-
-# Above this, w leaves real imbalance, and order 1's standard error misses the noise in Q.
-IMBALANCE_FOR_ORDER_ONE = 4.0
+from d2ope.settings import Settings
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What a conclusion needs besides the sums."""
+class Brief:
+    """What a result carries besides its own figures. `asked` is all that the run was given."""
 
     policy: str
-    sample: Sample
-    split: Split
     settings: Settings
-    findings: tuple[Finding, ...]
-    counts: Mapping[str, float]
+    findings: tuple[Finding, ...] = ()
+    counts: Mapping[str, float] = field(default_factory=dict)
+    asked: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """A result, with what it takes to set it against another.
+
+    Attributes:
+        std_errors: At each order, with the allowances that the series' own figures lack.
+    """
+
+    result: Result
+    series: Series
+    std_errors: Floats
+    lowest_order: int
+
+    def scores(self, order: int) -> Floats:
+        """Scaled up to the standard error, so that they carry its allowances into a lift."""
+        own, size = self.series.scores[order - 1], self.series.std_errors[order - 1]
+        direction = own / size if size else np.full(len(own), len(own) ** -0.5)
+        scaled: Floats = direction * self.std_errors[order - 1]
+        return scaled
 
 
 def conclude(
-    evidence: Evidence, checks: Mapping[str, float], parts: Sequence[Sequence[HeldOut]]
-) -> Result:
-    sample, split, settings = evidence.sample, evidence.split, evidence.settings
-    folds = [reduce(HeldOut.__add__, fold) for fold in parts]
+    sample: Sample,
+    split: Split,
+    brief: Brief,
+    checks: Mapping[str, float],
+    parts: Sequence[Sequence[HeldOut]],
+) -> Conclusion:
+    settings, folds = brief.settings, [reduce(HeldOut.__add__, fold) for fold in parts]
     fixed = split.start_group is None
     sums = [fold.sums.with_fixed_starts() if fixed else fold.sums for fold in folds]
     tallies = [fold.tally for fold in folds]
-    orders = min(MAX_ORDER, *(len(fold.groups) for fold in split.folds))
-    series, agreement = cross_fit(sums, split, orders)
+    series, agreement = cross_fit(sums, split, order_count(split))
     figures = _weight_figures(tallies, sums, split.repeats)
     figures |= _log_figures(sample, split)
     figures["imbalance_over_noise"] = chain.imbalance_over_noise(sums)
-    choice = _choice(series, evidence, figures["imbalance_over_noise"])
-
     errors = std_errors(series, tallies, figures, folds[0].shared_features, split.repeats)
+
+    eligible, lowest = np.arange(len(errors)), lowest_order(series, figures["imbalance_over_noise"])
+    if sample.has_exact_weights and settings.order == "auto":
+        # Order 1 is the answer, so it stands in for every order, also in a lift.
+        eligible, lowest = np.zeros_like(eligible), 1
+    candidates = Series(series.estimates[eligible], series.scores[eligible], series.freedom)
+    choice = choose_order(candidates, lowest, settings.order)
+
     reach = critical_value(settings.level, series.freedom) * errors
-    reach[choice.order - 1] += choice.bias_left
+    at = choice.order - 1
+    reach[at] += choice.bias_left
     by_order = [
         Estimate(DEBIASED, float(value), float(error), float(value - half), float(value + half), m)
         for m, (value, error, half) in enumerate(
             zip(series.estimates, errors, reach, strict=True), 1
         )
     ]
-    at = choice.order - 1
     estimate, error, half = float(series.estimates[at]), float(errors[at]), float(reach[at])
-    fqe = float(np.mean([fold.tally.start_fqe / fold.sums.starts.sum() for fold in folds]))
     unsupported = reduce(Overlap.__add__, (f.overlap for f in folds)).unsupported(
         sample.actions, split.repeats
     )
     figures |= {
-        **evidence.counts,
+        **brief.counts,
         **checks,
         **_chain_figures(sums, choice, figures["mean_weight"]),
         "degrees_of_freedom": series.freedom,
@@ -80,10 +106,9 @@ def conclude(
     diagnostics = {
         name: float(value) for name, value in sorted(figures.items()) if np.isfinite(value)
     }
-    findings = [*evidence.findings, *judge(diagnostics, estimate, error, unsupported, sample)]
-    drl = [replace(by_order[0], estimator="drl", order=None)] if "drl" in settings.also else []
-    return Result(
-        policy=evidence.policy,
+    findings = [*brief.findings, *judge(diagnostics, estimate, error, unsupported, sample)]
+    result = Result(
+        policy=brief.policy,
         estimate=estimate,
         std_error=error,
         lower=estimate - half,
@@ -91,18 +116,23 @@ def conclude(
         level=settings.level,
         order=choice.order,
         paper_std_error=paper_std_error(tallies, sums, choice.order, split.repeats),
-        estimates=(*by_order, Estimate("fqe", fqe), *drl),
+        estimates=(*by_order, *_other_estimates(sample, split, settings, folds, by_order[0])),
         findings=tuple(sorted(findings, key=lambda f: -VERDICTS.index(f.severity))),
         diagnostics=diagnostics,
+        settings=brief.asked,
     )
+    return Conclusion(result, candidates, errors[eligible], lowest)
 
 
-def _choice(series: Series, evidence: Evidence, imbalance: float) -> Choice:
-    if evidence.settings.order != "auto":
-        return Choice(evidence.settings.order, 0.0, True)
-    if evidence.sample.has_exact_weights:
-        return Choice(1, 0.0, True)
-    return choose_order(series, lowest=1 if imbalance < IMBALANCE_FOR_ORDER_ONE else 2)
+def _other_estimates(
+    sample: Sample, split: Split, settings: Settings, folds: Sequence[HeldOut], first: Estimate
+) -> Iterator[Estimate]:
+    yield Estimate("fqe", float(np.mean([f.tally.start_fqe / f.sums.starts.sum() for f in folds])))
+    if "drl" in settings.also:
+        yield replace(first, estimator="drl", order=None)
+    one_split = folds[: len(folds) // split.repeats]
+    if clipped := [(fold.clipped, fold.extent) for fold in one_split if fold.extent]:
+        yield bound(sample, clipped, split.start_group is None, settings.level)
 
 
 def _weight_figures(
@@ -111,10 +141,13 @@ def _weight_figures(
     w, w_squared, rows = (sum(getattr(t, n) for t in tallies) for n in ("w", "w_squared", "rows"))
     mass, sizes = np.concatenate([t.mass for t in tallies]), np.concatenate([s.rows for s in sums])
     events = np.sum([t.events for t in tallies], axis=0)
+    bands = np.sum([t.bands for t in tallies], axis=0)
     return {
         "effective_rows": effective_count(w, w_squared) / repeats,
         "effective_events": effective_count(*events) / repeats,
         "largest_weight_share": max(t.heaviest for t in tallies) * repeats / (w or 1.0),
+        "weight_in_top_1_percent": weight_in_heaviest(bands, 0.01),
+        "weight_in_top_10_percent": weight_in_heaviest(bands, 0.1),
         "mean_weight": w / rows,
         "weight_mass": mass.sum() / rows,
         "weight_mass_error": np.linalg.norm(mass - sizes * mass.sum() / rows) * repeats**0.5 / rows,

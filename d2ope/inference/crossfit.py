@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import f as f_distribution
@@ -12,6 +12,7 @@ from d2ope.data import Floats
 from d2ope.inference.chain import MAX_BLOCKS, estimates_by_order, scores_by_order
 from d2ope.inference.folds import Split
 from d2ope.inference.sums import Sums
+from d2ope.settings import MAX_ORDER
 
 
 @dataclass(frozen=True)
@@ -32,30 +33,52 @@ class Series:
         errors: Floats = np.sqrt(np.sum(self.scores**2, axis=1))
         return errors
 
+    def __sub__(self, other: Series) -> Series:
+        freedom = min(self.freedom, other.freedom)
+        return Series(self.estimates - other.estimates, self.scores - other.scores, freedom)
+
 
 def cross_fit(folds: Sequence[Sums], split: Split, orders: int) -> tuple[Series, Floats]:
     """The pooled series, and at each order the p-value of the folds' agreement."""
-    per_repeat = len(folds) // split.repeats
     estimates = np.array([estimates_by_order(sums.merged(MAX_BLOCKS), orders) for sums in folds])
-    repeat_means = estimates.reshape(split.repeats, per_repeat, orders).mean(axis=1)
-    departures = estimates - np.repeat(repeat_means, per_repeat, axis=0)
-    scores, from_starts = np.zeros((2, orders, split.groups))
-    within = np.zeros(orders)
-    for fold, sums, departure in zip(split.folds, folds, departures, strict=True):
-        of_starts, of_rows = scores_by_order(sums, orders)
-        # Scores are centred within the fold, so the fold's own departure is handed back to them.
-        between = np.outer(departure, sums.rows / sums.rows.sum())
-        scores[:, fold.groups] += (of_starts + of_rows + between) / len(folds)
-        from_starts[:, fold.groups] += of_starts / len(folds)
-        within += np.sum((of_starts + of_rows) ** 2, axis=1) * len(sums.rows) / (len(sums.rows) - 1)
-    series = Series(
-        estimates=estimates.mean(axis=0),
-        scores=scores * np.sqrt(split.groups / (split.groups - 1)),
-        freedom=_freedom(scores[0], from_starts[0], split),
-    )
-    spread = np.sum(departures**2, axis=0) * per_repeat / (per_repeat - 1)
+    of_starts, of_rows = zip(*(scores_by_order(sums, orders) for sums in folds), strict=True)
+    scores = [starts + rows for starts, rows in zip(of_starts, of_rows, strict=True)]
+    series = pool(estimates, scores, [sums.rows for sums in folds], split)
+    from_starts = np.zeros(split.groups)
+    for fold, starts in zip(split.folds, of_starts, strict=True):
+        from_starts[fold.groups] += starts[0] / len(folds)
+
+    per_repeat = len(folds) // split.repeats
+    within = sum(np.sum(own**2, axis=1) * own.shape[1] / (own.shape[1] - 1) for own in scores)
+    spread = np.sum(_departures(estimates, split) ** 2, axis=0) * per_repeat / (per_repeat - 1)
     ratio = np.divide(spread, within, out=np.zeros(orders), where=within > 0)
-    return series, f_distribution.sf(ratio, per_repeat - 1, split.groups - per_repeat)
+    agreement = f_distribution.sf(ratio, per_repeat - 1, split.groups - per_repeat)
+    return replace(series, freedom=_freedom(series.scores[0], from_starts, split)), agreement
+
+
+def pool(
+    estimates: Floats, scores: Sequence[Floats], rows: Sequence[Floats], split: Split
+) -> Series:
+    """The mean over folds. Each fold gives its estimates, and its groups' scores and row counts."""
+    pooled = np.zeros((estimates.shape[1], split.groups))
+    for fold, own, counts, departure in zip(
+        split.folds, scores, rows, _departures(estimates, split), strict=True
+    ):
+        # Scores are centred within the fold, so the fold's own departure is handed back to them.
+        pooled[:, fold.groups] += (own + np.outer(departure, counts / counts.sum())) / len(scores)
+    freedom = split.groups - 1
+    return Series(estimates.mean(axis=0), pooled * np.sqrt(split.groups / freedom), freedom)
+
+
+def order_count(split: Split) -> int:
+    """Order m takes m distinct groups from a fold."""
+    return min(MAX_ORDER, *(len(fold.groups) for fold in split.folds))
+
+
+def _departures(estimates: Floats, split: Split) -> Floats:
+    by_repeat = estimates.reshape(split.repeats, -1, estimates.shape[1])
+    departures: Floats = by_repeat - by_repeat.mean(axis=1, keepdims=True)
+    return departures.reshape(estimates.shape)
 
 
 def _freedom(scores: Floats, from_starts: Floats, split: Split) -> float:

@@ -6,7 +6,7 @@ Pieces are never split. A group is one piece, or several where pieces are plenti
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -63,10 +63,21 @@ class Split:
         if len(rows) > FULL_TRAINING_ROWS:
             rng, share = np.random.default_rng(fold.seed), np.sqrt(FULL_TRAINING_ROWS / len(rows))
             rows = rows[(rng.random(len(log) // TRAINING_RUN + 1) < share)[rows // TRAINING_RUN]]
-            starts = np.sort(rng.permutation(starts)[:FULL_TRAINING_ROWS])
             if log.gamma == 0 and self.start_group is not None:
-                starts = rows
+                starts = np.flatnonzero(np.isin(log.start, log.state[rows]))
+            else:
+                starts = np.sort(rng.permutation(starts)[:FULL_TRAINING_ROWS])
         return log.subset(rows, starts)
+
+    def within(self, starts: Flags) -> Split:
+        """The split for some of the starts. They count as fixed if a fold would have too few."""
+        if self.start_group is None:
+            return self
+        groups = np.unique(self.start_group[starts])
+        enough = len(groups) >= MIN_STARTS and all(
+            np.isin(fold.groups, groups).sum() >= 2 for fold in self.folds
+        )
+        return replace(self, start_group=self.start_group[starts] if enough else None)
 
     def _members(self, log: Transitions, chosen: Flags) -> tuple[Ints, Ints]:
         rows = np.flatnonzero(chosen[self.row_group])

@@ -9,29 +9,33 @@ from functools import reduce
 import numpy as np
 
 from d2ope.data import Floats, Ints, Sample, States
+from d2ope.inference.bound import sum_clipped
 from d2ope.inference.folds import Fold, Split
 from d2ope.inference.overlap import Overlap, count_overlap
-from d2ope.inference.sums import Models, Sums, sum_terms, terms
+from d2ope.inference.sums import Extent, Models, Sums, sum_terms, terms
 from d2ope.inference.tally import Tally, tally_terms
 
 ROWS_PER_PART = 250_000
 CELLS_PER_CHUNK = 2_000_000
-MAX_CHUNK = 32_768
+MAX_CHUNK = 16_384
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """All that is kept of held-out rows. The last two fields are those of the models."""
+    """All that is kept of held-out rows. The last three fields are those of the models."""
 
     sums: Sums
     tally: Tally
     overlap: Overlap
+    clipped: Floats
     q_unsettled: float
     shared_features: int
+    extent: Extent | None
 
     def __add__(self, other: HeldOut) -> HeldOut:
         added = self.sums + other.sums, self.tally + other.tally, self.overlap + other.overlap
-        return HeldOut(*added, self.q_unsettled, self.shared_features)
+        of_models = self.q_unsettled, self.shared_features, self.extent
+        return HeldOut(*added, self.clipped + other.clipped, *of_models)
 
 
 def part_count(split: Split) -> int:
@@ -62,9 +66,11 @@ def sum_part(
         return HeldOut(
             sum_terms(found, row_group, start_group, groups),
             tally_terms(found, chunk, row_group, groups, usual_reward),
-            count_overlap(chunk, logging_probabilities(chunk.states[chunk.state])),
+            count_overlap(chunk, logging_probabilities),
+            sum_clipped(found, chunk, models.extent),
             models.q_unsettled,
             models.shared_features,
+            models.extent,
         )
 
     size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.stats import t as t_distribution
@@ -14,6 +14,8 @@ CLEAR = 2.0
 MATERIAL = 0.25
 LOOK_AHEAD = 2
 MAX_RATIO = 0.9
+# Above this, w leaves real imbalance, and order 1's standard error misses the noise in Q.
+IMBALANCE_FOR_ORDER_ONE = 4.0
 
 
 class Choice(NamedTuple):
@@ -27,8 +29,16 @@ class Choice(NamedTuple):
     contracts: bool
 
 
-def choose_order(series: Series, lowest: int = 1) -> Choice:
+def lowest_order(series: Series, imbalance: float) -> int:
+    """2 where w leaves real imbalance. The noisier order 2 is, the more evidence that takes."""
+    first, second = series.std_errors[:2] ** 2
+    return 2 if imbalance * first >= IMBALANCE_FOR_ORDER_ONE * max(first, second) > 0 else 1
+
+
+def choose_order(series: Series, lowest: int = 1, asked: int | Literal["auto"] = "auto") -> Choice:
     """The lowest order from which the next few do not clearly differ, while the chain contracts."""
+    if asked != "auto":
+        return Choice(asked, 0.0, contracts=True)
     last = len(series.estimates)
     for order in range(min(lowest, last), last):
         ahead = range(order + 1, min(order + LOOK_AHEAD, last) + 1)

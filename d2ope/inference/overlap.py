@@ -7,11 +7,12 @@ only sorts the states, so the comparison does not lean on its probabilities bein
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from d2ope.data import Floats, Label, Sample
+from d2ope.data import Floats, Label, Sample, States
 from d2ope.sequences import sum_by
 
 BINS = 48
@@ -41,16 +42,18 @@ class Overlap:
         wanted, taken = self.wanted.cumsum(axis=1) / repeats, self.taken.cumsum(axis=1) / repeats
         scarce = (wanted > MAX_RATIO * (taken + 0.5)) & (taken < ENOUGH_EXAMPLES)
         lacking = scarce | (taken[:, -1:] == 0)
-        shares = (wanted * lacking).max(axis=1) / wanted[:, -1].sum()
+        shares = (wanted * lacking).max(axis=1) / (wanted[:, -1].sum() or 1.0)
         return {actions[a]: float(shares[a]) for a in np.argsort(-shares) if shares[a] > 0}
 
 
-def count_overlap(sample: Sample, logging: Floats) -> Overlap:
-    """`logging` is b(a | s) at each row, from a model that was not fitted on these rows."""
-    count = len(sample.actions)
+def count_overlap(sample: Sample, logging_policy: Callable[[States], Floats]) -> Overlap:
+    """`logging_policy` gives b(a | s), from a model that was not fitted on these rows."""
+    count, reached = len(sample.actions), sample.reachable
+    state, action = sample.state[reached], sample.action[reached]
+    logging = logging_policy(sample.states[state]) if count > 1 else np.ones((len(state), 1))
     logging = np.pad(logging, ((0, 0), (0, count - logging.shape[1])))
     band = (BINS - 1 + 3 * np.log2(np.maximum(logging, 1e-30))).clip(0, BINS - 1).astype(int)
     cell = band + BINS * np.arange(count)
-    wanted = sum_by(cell.ravel(), sample.policy[sample.state].ravel(), count * BINS)
-    taken = np.bincount(cell[np.arange(len(sample)), sample.action], minlength=count * BINS)
+    wanted = sum_by(cell.ravel(), sample.policy[state].ravel(), count * BINS)
+    taken = np.bincount(cell[np.arange(len(state)), action], minlength=count * BINS)
     return Overlap(wanted.reshape(count, BINS), taken.reshape(count, BINS).astype(float))

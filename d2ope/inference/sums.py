@@ -19,6 +19,16 @@ from d2ope.nuisance import OmegaModel, QModel, TauModel
 from d2ope.sequences import sum_by
 
 
+class Extent(NamedTuple):
+    """The rewards' stated range, and how far the models range over their training rows."""
+
+    reward: tuple[float, float]
+    q: tuple[float, float]
+    ahead: tuple[float, float]
+    start: tuple[float, float]
+    heaviest: float
+
+
 @dataclass(frozen=True)
 class Models:
     """One fold's nuisances.
@@ -26,6 +36,7 @@ class Models:
     Attributes:
         targeting: What to add to Q at each row, and to Q̄ at each state.
         shared_features: How many features Q and the weights were both fitted on.
+        extent: Given where a finite-sample bound is wanted.
     """
 
     q: QModel
@@ -34,14 +45,21 @@ class Models:
     targeting: Callable[[Sample], tuple[Floats, Floats]] | None = None
     q_unsettled: float = 0.0
     shared_features: int = 0
+    extent: Extent | None = None
 
 
 class Terms(NamedTuple):
-    """Q̄ (before and after targeting) and v̄ at each start, and the rest at each row."""
+    """Q̄ (before and after targeting) and v̄ at each start, and the rest at each row.
+
+    Attributes:
+        ahead: γ Q̄(s').
+    """
 
     start_fqe: Floats
     start_value: Floats
     start_v: Floats
+    q: Floats
+    ahead: Floats
     delta: Floats
     w: Floats
     u: Floats
@@ -87,12 +105,14 @@ def terms(sample: Sample, models: Models) -> Terms:
     v_mean = _checked("τ", towers.v_mean, (states, width))
     plain = (sample.policy * q).sum(axis=1)
     at_rows, at_states = models.targeting(sample) if models.targeting else (0.0, 0.0)
-    value = plain + at_states
+    value, taken = plain + at_states, q[sample.state, sample.action] + at_rows
     return Terms(
         start_fqe=plain[sample.start],
         start_value=value[sample.start],
         start_v=v_mean[sample.start],
-        delta=sample.td_error(q[sample.state, sample.action] + at_rows, value),
+        q=taken,
+        ahead=sample.discount * value[sample.next_state],
+        delta=sample.td_error(taken, value),
         w=w,
         u=u,
         g=v - sample.discount[:, None] * v_mean[sample.next_state],

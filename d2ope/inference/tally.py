@@ -11,6 +11,8 @@ from d2ope.inference.sums import Terms
 from d2ope.sequences import sum_by
 
 MAXIMA = ("heaviest", "largest_delta")
+# Quarter octaves of |w|.
+BANDS = 256
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Tally:
         mass: Σ w (1 - γ) for each group. Over all rows its mean should be 1.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
+        bands: The count of rows, and Σ |w|, in each band of |w|, lightest first.
         heaviest: The largest |w|.
     """
 
@@ -33,6 +36,7 @@ class Tally:
     mass: Floats
     events: Floats
     products: Floats
+    bands: Floats
     heaviest: float
     largest_delta: float
 
@@ -48,6 +52,7 @@ def tally_terms(
     w, delta = terms.w, terms.delta
     weighted = w[:, None] * np.column_stack([delta, terms.g])
     events = np.abs(w * (sample.reward - usual_reward))
+    band = (BANDS / 2 + 4 * np.log2(np.abs(w) + 1e-300)).clip(0, BANDS - 1).astype(int)
     return Tally(
         rows=len(w),
         start_fqe=terms.start_fqe.sum(),
@@ -58,9 +63,16 @@ def tally_terms(
         mass=sum_by(row_group, w * (1 - sample.discount), groups),
         events=np.array([events.sum(), events @ events]),
         products=weighted.T @ weighted,
+        bands=np.array([np.bincount(band, minlength=BANDS), sum_by(band, np.abs(w), BANDS)]),
         heaviest=np.abs(w).max(initial=0),
         largest_delta=np.abs(delta[w != 0]).max(initial=0),
     )
+
+
+def weight_in_heaviest(bands: Floats, share_of_rows: float) -> float:
+    """The share of the weight that the heaviest rows hold."""
+    rows, weight = np.pad(bands[:, ::-1].cumsum(axis=1), ((0, 0), (1, 0)))
+    return float(np.interp(share_of_rows * rows[-1], rows, weight) / (weight[-1] or 1.0))
 
 
 def effective_count(total: float, total_of_squares: float) -> float:

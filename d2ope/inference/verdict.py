@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from d2ope.data import Label, Sample
+from d2ope.inference.bound import possible_values
 from d2ope.results import Finding, Verdict
 
 Figures = Mapping[str, float]
@@ -155,9 +156,9 @@ def _starts(figures: Figures) -> Iterator[Finding]:
         yield Finding(
             "few_starts",
             "ok",
-            f"The log has only {figures['starts']:.0f} start states, so they are treated as fixed: "
-            "the value is for those starts, not for a new episode. Give a reference to value "
-            "others.",
+            f"The {figures['starts']:,.0f} start states are too few to sample from, so they are "
+            "treated as fixed: the value is for those starts, not for a new episode. Give a "
+            "reference to value others.",
         )
     far = figures.get("far_start_share", 0.0)
     if far >= 0.05:
@@ -199,18 +200,12 @@ def _assumptions(figures: Figures) -> Iterator[Finding]:
 
 def _range(estimate: float, error: float, sample: Sample) -> Iterator[Finding]:
     """The value lies between the least and the most that the logged rewards could add up to."""
-    ending = bool((sample.discount == 0).any())
-    steps = 1 / (1 - sample.gamma) if sample.gamma < 1 else float("inf")
-    totals = [
-        reward * count if reward else 0.0
-        for reward in (float(sample.reward.min()), float(sample.reward.max()))
-        for count in ((1, steps) if ending else (steps,))
-    ]
-    beyond = max(min(totals) - estimate, estimate - max(totals))
+    least, most = possible_values(sample, float(sample.reward.min()), float(sample.reward.max()))
+    beyond = max(least - estimate, estimate - most)
     if beyond > error + 1e-6 * abs(estimate):
         yield Finding(
             "outside_reward_range",
             _graded(beyond > 2 * error),
             f"The estimate {estimate:.4g} lies outside what the logged rewards allow "
-            f"({min(totals):.4g} to {max(totals):.4g}), so the weights are off. {MORE_OVERLAP}",
+            f"({least:.4g} to {most:.4g}), so the weights are off. {MORE_OVERLAP}",
         )

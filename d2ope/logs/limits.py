@@ -46,6 +46,10 @@ CELLS = Limit(
     2_000_000_000, "cells (rows × columns)", f"Export only the columns that are needed. {_SAMPLE}"
 )
 PROBABILITIES = Limit(1_000_000_000, "probabilities for each policy (states × actions)", _SAMPLE)
+SEGMENTS = Limit(
+    20, "groups of start states", "Use fewer, or cut a number into bands, as in age:30,60."
+)
+Q_POINTS = Limit(20_000, "pairs of state and action", "Ask about fewer at a time.")
 
 LEAST_TRANSITIONS = 20
 

@@ -38,10 +38,14 @@ def find(name: str, columns: Sequence[str]) -> str | None:
     """The column that `name` means, if there is one."""
     if name in columns:
         return name
-    alike = [column for column in columns if plain(column) == plain(name)]
-    if len(alike) > 1:
-        raise InputError(f"{name!r} could be any of the columns {listed(alike)}. Spell it exactly.")
-    return alike[0] if alike else None
+    found = alike(name, columns)
+    if len(found) > 1:
+        raise InputError(f"{name!r} could be any of the columns {listed(found)}. Spell it exactly.")
+    return found[0] if found else None
+
+
+def alike(name: str, columns: Sequence[str]) -> list[str]:
+    return [column for column in columns if plain(column) == plain(name)]
 
 
 def matching(glob: str, columns: Sequence[str]) -> list[str]:

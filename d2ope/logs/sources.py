@@ -17,6 +17,7 @@ from d2ope.errors import InputError
 from d2ope.logs import cells, frames, limits, names
 from d2ope.logs.formats import database as duck
 from d2ope.logs.formats import delimited, json_lines, sheets, text, trajectories
+from d2ope.logs.selection import Selection
 from d2ope.logs.spec import Source
 from d2ope.validation import listed, nearest
 
@@ -28,7 +29,9 @@ _IN_FOLDERS = (*_PARQUET, ".csv", ".tsv", ".jsonl", ".ndjson")
 _PICKLES = (".pkl", ".pickle", ".joblib", ".pt", ".npy", ".npz")
 
 
-def read(source: Source, database: Path | None = None) -> pl.DataFrame:
+def read(
+    source: Source, database: Path | None = None, selection: Selection | None = None
+) -> pl.DataFrame:
     """The rows of `source`. With no path of its own, its table or query is in `database`."""
     path = source.path or database
     if path is None:
@@ -36,7 +39,7 @@ def read(source: Source, database: Path | None = None) -> pl.DataFrame:
     path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises on an unknown user)
     with _reading(path):
         if source.path is None or is_database(path, source):
-            frame = duck.read(_existing(path), source.table, source.query)
+            frame = duck.read(_existing(path), source.table, source.query, selection)
         elif source.table is not None:
             frame = sheets.read(_existing(path), source.table)
         elif (data := trajectories.minari_folder(path)) is not None:
@@ -46,13 +49,13 @@ def read(source: Source, database: Path | None = None) -> pl.DataFrame:
         return frames.tidy(frame, str(path))
 
 
-def as_frame(table: Any, what: str) -> pl.DataFrame:
+def as_frame(table: Any, what: str, selection: Selection | None = None) -> pl.DataFrame:
     """A frame, a path or a `Source`, as a polars frame."""
     where = f"The {what}"
     if isinstance(table, str | os.PathLike):
         table = Source(path=Path(table))
     if isinstance(table, Source):
-        return read(table)
+        return read(table, selection=selection)
     if isinstance(table, pl.LazyFrame):
         frames.check_shape(
             table.select(pl.len()).collect().item(), [*table.collect_schema()], where

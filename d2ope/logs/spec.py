@@ -56,8 +56,11 @@ class LogSpec(BaseModel):
     )
     history: int = Field(default=0, ge=0, description="How many earlier rows join the state.")
     horizon: int | None = Field(default=None, ge=1, description="Value only this many steps.")
+    segments: tuple[str, ...] = Field(
+        default=(), description="State columns that group the starts, such as plan or age:30,60."
+    )
 
-    @field_validator("state", mode="before")
+    @field_validator("state", "segments", mode="before")
     @classmethod
     def _one_name_is_a_list(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else _plain_values(value)

@@ -1,10 +1,11 @@
-"""The table of states: the log's rows, then any explicit next states, then the reference."""
+"""The table of states: the log's rows, any explicit next states, any `q_at`, any reference."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import dropwhile
 
 import numpy as np
 
@@ -32,6 +33,11 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(map(len, self.parts))
+
+    def first_entry(self, part: Rows) -> int:
+        """Where the stored states of a part after the log's own begin."""
+        later = dropwhile(lambda other: other is not part, self.parts)
+        return len(self.order) - sum(map(len, later))
 
     def place(self, position: int) -> str:
         for part in self.parts:
@@ -110,6 +116,15 @@ def arrange_reference(reference: Rows, encoders: Sequence[Encoder], notes: Notes
                 f"{listed(unknown)}. They are treated as missing. Check their spelling.",
             )
     return replace(reference, index=np.argsort(key, kind="stable"))
+
+
+def refuse_unknown_categories(rows: Rows, encoders: Sequence[Encoder]) -> None:
+    for encoder in encoders:
+        if unknown := unknown_categories(encoder, rows):
+            raise InputError(
+                f"In {rows.title}, {encoder.name!r} takes values that the log never has: "
+                f"{listed(unknown)}. The log cannot speak for them. Check their spelling."
+            )
 
 
 def store_states(layout: Layout, encoders: Sequence[Encoder], notes: Notes) -> States:

@@ -53,13 +53,14 @@ def build_transitions(
     seed: int,
     notes: Notes,
     decided: Flags | None = None,
+    q_at: Rows | None = None,
 ) -> tuple[Transitions, Layout]:
     decisions = _read_decisions(log, roles, spec, gamma, notes)
     episodes, episode_unit = _find_episodes(decisions, spec, gamma, reference is not None, notes)
     counts = np.ones(len(episodes), dtype=bool) if decided is None else decided[episodes.row]
     successors, usable = _find_usable(decisions, episodes, counts, spec, gamma, seed, notes)
     states.warn_of_disagreement(successors.disagreement, reference is not None, notes)
-    layout = _lay_out(decisions, episodes, successors, reference, notes)
+    layout = _lay_out(decisions, episodes, successors, q_at, reference, notes)
     stored = _store(decisions, episodes, successors, layout, spec, notes)
     if gamma > 0:
         endings.warn_of_time_limit(episodes, stored.values[: len(episodes)], notes)
@@ -222,12 +223,16 @@ def _lay_out(
     decisions: Decisions,
     episodes: Episodes,
     successors: Successors,
+    q_at: Rows | None,
     reference: Rows | None,
     notes: Notes,
 ) -> Layout:
     parts = [decisions.log]
     if decisions.after is not None and successors.is_separate.any():
         parts.append(replace(decisions.after, index=episodes.row[successors.is_separate]))
+    if q_at is not None:
+        states.refuse_unknown_categories(q_at, decisions.encoders)
+        parts.append(q_at)
     if reference is not None:
         parts.append(states.arrange_reference(reference, decisions.encoders, notes))
     others = np.arange(len(decisions.log), sum(map(len, parts)))

@@ -28,6 +28,7 @@ PART_SIZES = (1.0, 1.5, 2.0, 3.0, 1.0)
 # How much a feature's prior size counts against its slowness.
 SMALLNESS_PENALTY = 0.03
 MAX_FEATURE_NORM = 4.0
+AS_FITTED = (1.0, 0.0, 0.0)
 
 
 class Description(NamedTuple):
@@ -68,7 +69,12 @@ class Dictionary:
 
 @dataclass(frozen=True)
 class Basis:
-    """`sizes` is the prior variance of a value function along each feature, largest first."""
+    """One fold's features. `ratios.adapted` sets the last two fields for each target.
+
+    Attributes:
+        sizes: The prior variance of a value function along each feature, largest first.
+        calibration: The weights of log b, log π and π in the logits of an estimated b.
+    """
 
     dictionary: Dictionary
     logging_policy: LoggingPolicy
@@ -76,10 +82,9 @@ class Basis:
     axes: Tensor
     sizes: Floats
     rows: int
-
-    @property
-    def action_order(self) -> Ints:
-        return self.logging_policy.action_order
+    seed: int
+    action_order: Ints
+    calibration: tuple[float, ...] = AS_FITTED
 
     def features(self, seen: Description) -> Tensor:
         """Uncorrelated and of unit variance over the log, and bounded everywhere."""
@@ -87,6 +92,8 @@ class Basis:
 
     def effect(self, seen: Description, probabilities: Floats) -> Tensor:
         """What actions drawn with these probabilities add to the predicted outcomes."""
+        if len(self.action_order) == 1:
+            return torch.zeros_like(seen.shared)
         mix = tensor(probabilities[:, self.action_order])
         return self.dictionary.outcomes.effect(seen.hidden, mix)
 
@@ -116,7 +123,8 @@ def fit_basis(log: Transitions, logging_policy: LoggingPolicy, seed: int) -> Bas
         phases=tensor(rng.uniform(0, 2 * np.pi, WAVES)),
     )
     centre, axes, sizes = _slow_features(dictionary, log, rows)
-    return Basis(dictionary, logging_policy, tensor(centre), tensor(axes), sizes, len(log))
+    features = tensor(centre), tensor(axes), sizes
+    return Basis(dictionary, logging_policy, *features, len(log), seed, logging_policy.action_order)
 
 
 def _relevance(outcomes: OutcomeNetwork, inputs: Tensor) -> Floats:

@@ -1,4 +1,4 @@
-"""The basis as one target policy sees it: features of (state, action), and the ratio π / b."""
+"""The basis as one target policy sees it: features of states and of actions."""
 
 from __future__ import annotations
 
@@ -13,30 +13,11 @@ from d2ope.data import Floats, Sample
 from d2ope.nuisance.basis import Basis, bounded
 from d2ope.nuisance.encoding import principal_axes
 from d2ope.nuisance.networks import in_chunks, tensor
+from d2ope.nuisance.ratios import action_ratio
 
 MAX_ROWS = 200_000
 MAX_ACTION_FLAGS = 16
 MIN_CONTRAST_SIZE = 1e-3
-
-
-def action_ratio(sample: Sample, basis: Basis) -> Floats:
-    """π(a|s) / b(a|s) at each row, from the logged propensities where there are any.
-
-    An estimated b is least reliable where it is smallest, so those ratios level off.
-    """
-    if sample.propensity is not None:
-        return sample.target_probability / sample.propensity
-    logging = basis.logging_policy(sample.states[sample.state])
-    taken = logging[np.arange(len(sample)), sample.action]
-    target = sample.target_probability
-    ratio: Floats = target / np.hypot(taken + 1e-12, 2 * target / np.sqrt(basis.rows))
-    return ratio
-
-
-def tamed(ratio: Floats, basis: Basis) -> Floats:
-    """The ratio to fit models with: no single row may decide a fit."""
-    capped: Floats = np.minimum(ratio, np.sqrt(basis.rows))
-    return capped
 
 
 def thinned(sample: Sample, most: int = MAX_ROWS) -> Sample:
@@ -58,14 +39,24 @@ class View(NamedTuple):
         smooth: Coordinates and their products, at each state. They extrapolate well.
         contrast: How the action of each row differs from the target's. The mean of these over the
             target's actions is 0.
+        ratio: π / b at each row, in float64.
     """
 
     of_state: Tensor
     smooth: Tensor
     contrast: Tensor
+    ratio: Floats
 
 
 def view(sample: Sample, basis: Basis) -> View:
+    # The seed names the fold's basis, also where each model has brought a copy from its worker.
+    if basis.seed not in sample.memo:
+        sample.memo[basis.seed] = _view(sample, basis)
+    seen: View = sample.memo[basis.seed]
+    return seen
+
+
+def _view(sample: Sample, basis: Basis) -> View:
     def describe_states(rows: slice) -> Tensor:
         seen = basis.dictionary.describe(sample.states[rows])
         constant = torch.ones(len(seen.inputs), 1)
@@ -83,7 +74,8 @@ def view(sample: Sample, basis: Basis) -> View:
 
     of_state = in_chunks(describe_states, len(sample.states))
     width = 1 + len(basis.sizes)
-    return View(of_state[:, :width], of_state[:, width:], in_chunks(describe_actions, len(sample)))
+    contrast, ratio = in_chunks(describe_actions, len(sample)), action_ratio(sample, basis)
+    return View(of_state[:, :width], of_state[:, width:], contrast, ratio)
 
 
 @dataclass(frozen=True)

@@ -16,16 +16,20 @@ from torch import Tensor
 
 from d2ope.data import Floats, Ints, Sample
 from d2ope.nuisance.basis import Basis, Description
-from d2ope.nuisance.features import action_ratio, horizon, tamed
+from d2ope.nuisance.features import horizon
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
+from d2ope.nuisance.ratios import action_ratio, tamed
 from d2ope.sequences import sums_ahead
 
-LEAF_RIDGE = 30
+LEAF_RIDGES = (8, 100)
 ROUNDS = 18
 PATIENCE = 5
 TREES_PER_ROUND = 2
-TRACE_DECAY = 0.9
-ACTIONS_PER_BACKUP = 3
+LEARNING_RATE = 0.2
+# Long backups have noisy labels, so they lengthen with the data.
+TRACE_LOSS = 0.3
+# On a larger log, one sampled action beside the logged one is enough for each backup.
+ROWS_FOR_FULL_BACKUPS = 50_000
 
 
 @dataclass(frozen=True)
@@ -75,13 +79,15 @@ def fit_q(sample: Sample, basis: Basis, seed: int) -> BoostedQ:
         return BoostedQ(basis, offset)
 
     fitted, held_out = inner_split(len(sample))
-    taken = _pairs(sample, basis, sample.state, sample.action)
-    states, actions, shares = _target_actions(sample, basis, rng)
-    targeted = _pairs(sample, basis, states, actions)
-    booster = _new_booster(sample, taken[fitted], seed)
+    states, actions, shares = _backup_pairs(sample, basis, rng)
+    table = _pairs(sample, basis, states, actions)
+    booster = _new_booster(sample, table[fitted], seed)
     if booster is None:
         return BoostedQ(basis, offset)
-    carry = TRACE_DECAY * sample.discount * sample.continues * np.minimum(1, np.roll(ratio, -1))
+    decay = 1 - TRACE_LOSS / growth(len(sample)) ** 0.25
+    carry = decay * sample.discount * sample.continues * np.minimum(1, np.roll(ratio, -1))
+    first_labels = sums_ahead(delta, carry) / scale
+    _choose_leaf_ridge(booster, first_labels[fitted], table[held_out], first_labels[held_out])
     q, value = np.zeros(len(sample)), np.zeros(len(sample.states))
     best, gain, best_gain, waited = BoostedQ(basis, offset), 0.0, 0.0, 0
     rounds = int(ROUNDS * growth(len(sample)) ** 0.2)
@@ -90,10 +96,8 @@ def fit_q(sample: Sample, basis: Basis, seed: int) -> BoostedQ:
         before = booster.current_iteration()
         if not _add_trees(booster, (q + shortfall)[fitted] / scale):
             break
-        added = scale * _predict(booster, taken, before)
-        moved = np.bincount(
-            states, shares * scale * _predict(booster, targeted, before), len(value)
-        )
+        at_pairs = scale * _predict(booster, table, before)
+        added, moved = at_pairs[: len(sample)], np.bincount(states, shares * at_pairs, len(value))
         q, value = q + added, value + moved
         delta = sample.td_error(q, value)
         previous, offset = offset, float(offset_weights @ delta)
@@ -135,21 +139,32 @@ def _pairs(sample: Sample, basis: Basis, states: Ints, actions: Ints) -> Floats:
     return in_chunks(table, len(states)).numpy()
 
 
-def _target_actions(
+def _backup_pairs(
     sample: Sample, basis: Basis, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats]:
-    """(state, action, share) triples for the backups: exact for a few actions, else sampled.
+    """(state, action, share of that state's value): each row's own pair, then the target's others.
 
-    Sampling only adds a little noise to the training labels. Held-out sums are always exact.
+    Where the others are many they are sampled, which only adds a little noise to the training
+    labels. Held-out sums are always exact.
     """
+    shares, own = sample.policy.copy(), np.zeros(len(sample))
+    rows = np.unique(sample.state, return_index=True)[1]
+    own[rows] = sample.target_probability[rows]
+    shares[sample.state[rows], sample.action[rows]] = 0
     needed = np.union1d(sample.next_state[sample.discount > 0], sample.start[:1000])
     order = np.append(basis.action_order, np.arange(len(basis.action_order), len(sample.actions)))
-    shares = sample.policy[needed][:, order]
-    many = np.count_nonzero(shares, axis=1) > ACTIONS_PER_BACKUP
-    marks = shares[many].cumsum(axis=1) * ACTIONS_PER_BACKUP + rng.random((many.sum(), 1))
-    shares[many] = np.diff(np.floor(marks), axis=1, prepend=0) / ACTIONS_PER_BACKUP
+    shares = shares[np.ix_(needed, order)]
+    draws = 2 if len(sample) < ROWS_FOR_FULL_BACKUPS else 1
+    many = np.count_nonzero(shares, axis=1) > draws
+    each = shares[many].sum(axis=1, keepdims=True) / draws
+    marks = shares[many].cumsum(axis=1) / each + rng.random(each.shape)
+    shares[many] = np.diff(np.floor(marks), axis=1, prepend=0) * each
     states, actions = np.nonzero(shares)
-    return needed[states], order[actions], shares[states, actions]
+    return (
+        np.append(sample.state, needed[states]),
+        np.append(sample.action, order[actions]),
+        np.append(own, shares[states, actions]),
+    )
 
 
 def _new_booster(sample: Sample, table: Floats, seed: int) -> lgb.Booster | None:
@@ -157,13 +172,12 @@ def _new_booster(sample: Sample, table: Floats, seed: int) -> lgb.Booster | None
     capacity = growth(len(sample))
     parameters = {
         "objective": "none",
-        "learning_rate": 0.2,
+        "learning_rate": LEARNING_RATE,
         "num_leaves": int(8 * capacity**0.35),
         "min_data_in_leaf": int(10 * capacity**0.35),
         "lambda_l2": 10,
         # Flat leaves cannot follow a trend past the log's edge, where the target may go.
         "linear_tree": True,
-        "linear_lambda": LEAF_RIDGE,
         "max_bin": 127,
         "min_data_per_group": 20,
         "seed": seed % 2**31,
@@ -182,10 +196,24 @@ def _new_booster(sample: Sample, table: Floats, seed: int) -> lgb.Booster | None
     return lgb.Booster(parameters, data) if usable else None
 
 
-def _add_trees(booster: lgb.Booster, labels: Floats) -> bool:
+def _choose_leaf_ridge(
+    booster: lgb.Booster, labels: Floats, held_out: Floats, held_out_labels: Floats
+) -> None:
+    """Keep the ridge with which one tree, taken at full strength, does best on held-out rows."""
+    # LightGBM gives its first tree flat leaves, whatever the ridge.
+    losses = []
+    for ridge in LEAF_RIDGES:
+        trial = lgb.Booster({**booster.params, "linear_lambda": ridge}, booster.train_set)
+        _add_trees(trial, labels, 2)
+        first, second = (_predict(trial, held_out, tree, 1) for tree in range(2))
+        losses.append(np.var(held_out_labels - first - second / LEARNING_RATE))
+    booster.reset_parameter({"linear_lambda": LEAF_RIDGES[int(np.argmin(losses))]})
+
+
+def _add_trees(booster: lgb.Booster, labels: Floats, count: int = TREES_PER_ROUND) -> bool:
     """Whether any tree could be grown."""
     ones, before = np.ones(len(labels)), booster.current_iteration()
-    for _ in range(TREES_PER_ROUND):
+    for _ in range(count):
         if booster.update(fobj=lambda predicted, _: (predicted - labels, ones)):
             break
     return booster.current_iteration() > before

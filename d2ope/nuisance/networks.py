@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from d2ope.data import Floats, Ints
 
-CHUNK = 8192
+CHUNK = 4096
 HELD_OUT_ROWS = 10_000
 
 
@@ -27,7 +27,14 @@ def tensor(values: Floats | Ints) -> Tensor:
 
 def in_chunks(compute: Callable[[slice], Tensor], count: int) -> Tensor:
     """Stack `compute` over slices of the rows, so that its working arrays stay small."""
-    return torch.cat([compute(slice(at, at + CHUNK)) for at in range(0, max(count, 1), CHUNK)])
+    first = compute(slice(CHUNK))
+    if count <= CHUNK:
+        return first
+    stacked = first.new_empty((count, *first.shape[1:]))
+    stacked[:CHUNK] = first
+    for at in range(CHUNK, count, CHUNK):
+        stacked[at : at + CHUNK] = compute(slice(at, at + CHUNK))
+    return stacked
 
 
 class Layer(nn.Module):

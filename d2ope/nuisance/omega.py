@@ -21,14 +21,13 @@ from d2ope.nuisance.basis import Basis
 from d2ope.nuisance.features import (
     Contrasts,
     View,
-    action_ratio,
     bellman_difference,
     horizon,
-    tamed,
     thinned,
     view,
 )
 from d2ope.nuisance.networks import Adam, growth, tensor
+from d2ope.nuisance.ratios import action_ratio, tamed
 
 STEPS = 60
 RATE = 0.03
@@ -62,12 +61,17 @@ class RatioNetwork(nn.Module):
 
 @dataclass(frozen=True)
 class PropensityWeights:
-    """w = π / b, which is exact for single decisions valued on the log's own states."""
+    """w = π / b, which is exact for single decisions valued on the log's own states.
+
+    Attributes:
+        share: That of the rows which are valued. Below 1 for a segment.
+    """
 
     basis: Basis
+    share: float
 
     def weights(self, sample: Sample) -> Floats:
-        return action_ratio(sample, self.basis)
+        return action_ratio(sample, self.basis) / self.share
 
 
 @dataclass(frozen=True)
@@ -91,18 +95,19 @@ class NetworkWeights:
         return (self.scale * factor.double()).numpy()
 
     def weights(self, sample: Sample) -> Floats:
-        factor = self.state_factor(sample, view(sample, self.basis))
-        return factor * action_ratio(sample, self.basis)
+        seen = view(sample, self.basis)
+        return self.state_factor(sample, seen) * seen.ratio
 
 
 def fit_omega(sample: Sample, basis: Basis, seed: int) -> NetworkWeights | PropensityWeights:
     if sample.has_exact_weights:
-        return PropensityWeights(basis)
+        return PropensityWeights(basis, max(1, int(sample.reachable.sum())) / len(sample))
     rng, sample = np.random.default_rng(seed), thinned(sample)
-    seen, ratio = view(sample, basis), tamed(action_ratio(sample, basis), basis)
+    seen = view(sample, basis)
+    ratio = tamed(seen.ratio, basis)
     contrasts = Contrasts.fit(seen.contrast, ratio, CONTRASTS)
     count = seen.of_state.shape[1] + len(contrasts.sizes) + seen.smooth.shape[1]
-    network = RatioNetwork(count, int(8 * growth(len(sample)) ** 0.35), rng)
+    network = RatioNetwork(count, int(8 * growth(basis.rows) ** 0.35), rng)
     centre = seen.smooth[sample.state].mean(dim=0)
     model = NetworkWeights(basis, contrasts, centre, network, horizon(sample, ratio))
 
@@ -115,7 +120,7 @@ def fit_omega(sample: Sample, basis: Basis, seed: int) -> NetworkWeights | Prope
     _balance(
         network,
         model.inputs(sample, seen),
-        flows=difference * importance * tensor(ratio)[:, None],
+        flows=difference.mul_(importance).mul_(tensor(ratio)[:, None]),
         source=at_start * importance / model.scale,
         cost=tensor(PENALTY * ratio**2 / len(sample)),
         rng=rng,

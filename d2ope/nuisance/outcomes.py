@@ -39,8 +39,14 @@ class OutcomeNetwork(nn.Module):
     def effect(self, hidden: Tensor, mix: Tensor) -> Tensor:
         """What the actions add to the prediction, weighted by each row of `mix`."""
         actions, targets, width = self.slopes.shape
-        slopes = (mix @ self.slopes.view(actions, -1)).view(-1, targets, width)
-        return EFFECT_SCALE * ((hidden[:, None] * slopes).sum(dim=2) + mix @ self.offsets)
+        # The same sum either way. Each keeps the smaller of the two arrays.
+        if actions <= width:
+            each = (hidden @ self.slopes.view(-1, width).T).view(-1, actions, targets)
+            sloped = (mix[:, :, None] * each).sum(dim=1)
+        else:
+            slopes = (mix @ self.slopes.view(actions, -1)).view(-1, targets, width)
+            sloped = (hidden[:, None] * slopes).sum(dim=2)
+        return EFFECT_SCALE * (sloped + mix @ self.offsets)
 
 
 def fit_outcomes(

@@ -14,10 +14,11 @@ import torch
 
 from d2ope.data import Floats, Sample
 from d2ope.nuisance.basis import Basis
-from d2ope.nuisance.features import Contrasts, action_ratio, bellman_difference, tamed, view
+from d2ope.nuisance.features import Contrasts, bellman_difference, view
 from d2ope.nuisance.networks import tensor
 from d2ope.nuisance.omega import CONTRASTS, NetworkWeights
 from d2ope.nuisance.protocols import QModel
+from d2ope.nuisance.ratios import tamed
 from d2ope.nuisance.tau import solve_last_layer
 
 RIDGE = 120.0
@@ -42,7 +43,8 @@ def fit_targeting(sample: Sample, q: QModel, omega: NetworkWeights) -> Targeting
     basis, values = omega.basis, q.values(sample)
     value = (sample.policy * values).sum(axis=1)
     delta = sample.td_error(values[sample.state, sample.action], value)
-    seen, ratio = view(sample, basis), tamed(action_ratio(sample, basis), basis)
+    seen = view(sample, basis)
+    ratio = tamed(seen.ratio, basis)
     contrasts = Contrasts.fit(seen.contrast, ratio, CONTRASTS)
     contrast, of_state = contrasts(seen.contrast), seen.of_state
     visits = omega.state_factor(sample, seen) / omega.scale

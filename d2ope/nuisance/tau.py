@@ -19,17 +19,16 @@ from d2ope.nuisance.basis import Basis
 from d2ope.nuisance.features import (
     Contrasts,
     View,
-    action_ratio,
     bellman_difference,
-    tamed,
     thinned,
     view,
 )
 from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
 from d2ope.nuisance.omega import CONTRASTS, NetworkWeights, PropensityWeights
 from d2ope.nuisance.protocols import Towers
+from d2ope.nuisance.ratios import tamed
 
-RIDGE = 3.0
+RIDGES = (3.0, 10.0, 30.0)
 HIDDEN = 16
 
 
@@ -60,7 +59,7 @@ class TwoTowers:
 
         The constant is tested against w, so that it is settled where the target goes.
         """
-        ratio = tensor(tamed(action_ratio(sample, self.basis), self.basis))[:, None]
+        ratio = tensor(tamed(seen.ratio, self.basis))[:, None]
         of_state = seen.of_state[sample.state, : self.state_width].clone()
         if isinstance(self.omega, NetworkWeights):
             of_state[:, 0] = tensor(self.omega.state_factor(sample, seen) / self.omega.scale)
@@ -100,7 +99,9 @@ def fit_tau(
     g = bellman_difference(sample, seen.of_state[:, :state_width], contrasts(seen.contrast))
     sizes = np.concatenate([basis.sizes[: state_width - 1], np.ones(len(contrasts.sizes))])
     ridge = torch.from_numpy(1 / sizes / len(sample))
-    fitted = torch.from_numpy(inner_split(len(sample))[0][:20_000])
+    fitted, held_out = (torch.from_numpy(rows[:20_000]) for rows in inner_split(len(sample)))
+    # A ridge slows the chain, which a τ that has to mend ω cannot afford.
+    strength = RIDGES[0] if wide else _best_ridge(linear, g, ridge, fitted, held_out)
 
     def misfit(rows: Tensor, solved_on: Tensor) -> Tensor:
         tests = model.corrected(linear[rows], ratio[rows], features[rows])
@@ -110,17 +111,29 @@ def fit_tau(
             if own
             else model.corrected(linear[solved_on], ratio[solved_on], features[solved_on])
         )
-        last = solve_last_layer(solved, g[solved_on], ridge, RIDGE)
+        last = solve_last_layer(solved, g[solved_on], ridge, strength)
         u = tests.double() @ last
         miss = torch.eye(len(last)) - u.T @ g[rows].double() / len(rows)
-        return miss.square().sum() + RIDGE * (u[:, 1:].square().mean(dim=0) * ridge).sum()
+        return miss.square().sum() + strength * (u[:, 1:].square().mean(dim=0) * ridge).sum()
 
     schedule = Schedule(batch=1024, steps=int(12 * capacity**0.4), rate=0.008, patience=1, check=6)
     train(
         correction, lambda r: misfit(r, r), len(sample), schedule, rng, lambda r: misfit(r, fitted)
     )
-    last = solve_last_layer(model.corrected(linear, ratio, features), g, ridge, RIDGE)
+    last = solve_last_layer(model.corrected(linear, ratio, features), g, ridge, strength)
     return replace(model, last_layer=last.numpy())
+
+
+def _best_ridge(tests: Tensor, g: Tensor, ridge: Tensor, fitted: Tensor, held_out: Tensor) -> float:
+    """The strength with the least held-out loss. The loss counts noise, as the chain will."""
+    moments = tests[held_out].double().T @ g[held_out].double() / len(held_out)
+    tests, g = tests[fitted].double(), g[fitted].double()
+
+    def loss(strength: float) -> float:
+        last = solve_last_layer(tests, g, ridge, strength)
+        return float((torch.eye(len(last)) - last.T @ moments).square().sum())
+
+    return min(RIDGES, key=loss)
 
 
 def solve_last_layer(tests: Tensor, g: Tensor, ridge: Tensor, strength: float) -> Tensor:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Question:
-    """The log's rows in its own order, then any explicit next states, then the reference.
+    """The log's rows in its own order, then the other parts of the layout.
 
     Attributes:
         pandas_types: Each column's name and type, if the log came as a pandas frame.
@@ -41,9 +41,9 @@ class Question:
 
     @cached_property
     def states(self) -> pl.DataFrame:
-        return pl.DataFrame([self._state_column(name) for name in self.state])
+        return pl.DataFrame([self.column(name) for name in self.state])
 
-    def _state_column(self, name: str) -> pl.Series:
+    def column(self, name: str) -> pl.Series:
         own, *others = (part.column(name) for part in self.layout.parts)
         pieces = [own, *(_like(own, other) for other in others)]
         frames = [piece.alias(name).to_frame() for piece in pieces]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import polars as pl
 
+from d2ope.data import LOGGED
 from d2ope.errors import InputError
 from d2ope.logs import actions, names, values
 from d2ope.logs.formats import database
@@ -31,6 +32,7 @@ FORMS = {
     "onnx": "onnx:FILE:OUTPUT",
     "constant": "constant:LABEL",
     "uniform": "uniform",
+    LOGGED: LOGGED,
 }
 
 
@@ -43,7 +45,8 @@ def naming(name: str) -> Iterator[None]:
         raise InputError(f"Policy {name!r}: {error}") from error.__cause__
 
 
-def parse(name: str, policy: object, base: Path) -> Policy:
+def parse(name: str, policy: object, base: Path) -> Policy | None:
+    """None for `logged`, which is not asked anything."""
     with naming(name):
         if callable(policy):
             return partial(_call, policy)
@@ -55,21 +58,32 @@ def parse(name: str, policy: object, base: Path) -> Policy:
         )
 
 
-def _parse_spec(spec: str, base: Path) -> Policy:
-    kind, _, argument = (piece.strip() for piece in spec.partition(":"))
-    kind = kind.lower()
+def columns_read(policies: Iterable[object], present: Sequence[str]) -> list[list[str]]:
+    """For each policy that is given as columns of the log, those columns."""
+    specs = [_kind_and_argument(policy) for policy in policies if isinstance(policy, str)]
+    finders = {"columns": _matching, "column": names.alike}
+    return [finders[kind](argument, present) for kind, argument in specs if kind in finders]
+
+
+def _kind_and_argument(spec: str) -> tuple[str, str]:
+    kind, _, argument = spec.partition(":")
+    return kind.strip().lower(), argument.strip()
+
+
+def _parse_spec(spec: str, base: Path) -> Policy | None:
+    kind, argument = _kind_and_argument(spec)
     if kind not in FORMS:
         close = nearest(kind, FORMS)
         hint = f"Did you mean {FORMS[close]}?" if close else f"Use {', '.join(FORMS.values())}."
         raise InputError(f"{spec!r} is not a policy spec. {hint}")
-    if bool(argument) == (kind == "uniform"):
+    if bool(argument) == (FORMS[kind] == kind):
         raise InputError(f"{spec!r} should have the form {FORMS[kind]}.")
     if kind == "python":
         return partial(_call, imported.load(argument, base))
     if kind in saved.LOADERS:
         return partial(_call, saved.load(kind, argument, base))
-    if kind == "uniform":
-        return _uniform
+    if not argument:
+        return _uniform if kind == "uniform" else None
     by_kind = {"columns": _columns, "column": _column, "sql": _sql, "constant": _constant}
     return partial(by_kind[kind], argument)
 
@@ -111,14 +125,7 @@ def _columns(glob: str, question: Question) -> Answer:
         raise InputError(f"{glob!r} needs one * where the action's label stands, as in pi_*.")
     before, after = glob.split("*")
     present = question.log.frame.columns
-    columns = [
-        name
-        for name in present
-        if names.plain(name.strip()[: len(before)] + "x") == names.plain(before + "x")
-        and names.plain(name).endswith(names.plain(after))
-        and len(name.strip()) > len(before) + len(after)
-        and (names.plain(before).startswith(names.NEXT) or not _is_next(name, present))
-    ]
+    columns = _matching(glob, present)
     if not columns:
         hint = suggestion(glob, present, "columns")
         raise InputError(f"No column of the log matches {glob!r}. {hint}")
@@ -134,7 +141,19 @@ def _columns(glob: str, question: Question) -> Answer:
     return Answer(labels, table)
 
 
-def _is_next(name: str, columns: list[str]) -> bool:
+def _matching(glob: str, present: Sequence[str]) -> list[str]:
+    before, _, after = glob.partition("*")
+    return [
+        name
+        for name in present
+        if names.plain(name.strip()[: len(before)] + "x") == names.plain(before + "x")
+        and names.plain(name).endswith(names.plain(after))
+        and len(name.strip()) > len(before) + len(after)
+        and (names.plain(before).startswith(names.NEXT) or not _is_next(name, present))
+    ]
+
+
+def _is_next(name: str, columns: Sequence[str]) -> bool:
     return names.plain(name).startswith(names.NEXT) and name[len(names.NEXT) :] in columns
 
 

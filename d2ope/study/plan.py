@@ -26,9 +26,10 @@ class Cell(BaseModel):
     options: dict[str, Option] = Field({}, description="Keywords for the simulator.")
     episodes: int = Field(ge=1, description="Episodes in each log.")
     runs: int = Field(200, ge=2, description="Logs, one for each seed.")
-    first_seed: int = Field(3000, ge=0, description="Seeds count up from here.")
+    first_seed: int = Field(4000, ge=0, description="Seeds count up from here.")
     state: list[str] | None = Field(None, description="In place of the simulator's state columns.")
     propensities: bool = Field(True, description="Whether the estimator is shown them.")
+    lift: bool = Field(False, description="Whether to measure the lift over `logged` too.")
     estimator: Settings = Field(Settings(), description="As in a job file. Each run sets the seed.")
 
     @property

@@ -14,8 +14,8 @@ ACCURACY_HEADINGS = ["coverage", "width", "bias", "RMSE"]
 
 
 def headline_table(summaries: Summaries) -> str:
-    headings = ["cell", "runs", "truth", "gain / s.e.", *ACCURACY_HEADINGS, "width ratio"]
-    headings += ["ok / caution / unreliable", "ok and missed", "CPU s"]
+    headings = ["cell", "runs", "truth", "gain / s.e.", *ACCURACY_HEADINGS, "bias / s.e."]
+    headings += ["width ratio", "ok / caution / unreliable", "ok and missed", "CPU s"]
     return _table(headings, [_headline_row(name, cell) for name, cell in summaries.items()])
 
 
@@ -57,6 +57,7 @@ def _headline_row(name: str, cell: CellSummary) -> list[str]:
         f"{cell.truth:.4g}",
         "" if cell.gain_in_errors is None else f"{cell.gain_in_errors:.1f}",
         *_accuracy_cells(cell.estimators[HEADLINE]),
+        "" if cell.standardised_bias is None else f"{cell.standardised_bias:+.2f}",
         f"{width_ratio(cell):.2f}",
         " / ".join(f"{share:.2f}" for share in cell.verdicts.values()),
         f"{cell.ok_and_missed:.3f}",

@@ -9,14 +9,17 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache
 from pathlib import Path
 
-from d2ope.logs import load_problem
+from d2ope.data import LOGGED
+from d2ope.errors import InputError
+from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.nuisance import Learners
-from d2ope.results import Estimate, Result
+from d2ope.results import Estimate, Evaluation
 from d2ope.study.plan import Cell, Option, Plan, make_simulator
 from d2ope.study.simulators import Simulator
+from d2ope.study.simulators.base import Task
 from d2ope.study.store import Record, append, read_cell
-from d2ope.study.summary import HEADLINE
+from d2ope.study.summary import HEADLINE, LIFT
 
 ORDERS_KEPT = 6
 
@@ -34,8 +37,12 @@ def run_plan(
     }
     if not any(missing.values()):
         return
-    for cell in plan.cells.values():
-        _simulator(cell, base)
+    for name, cell in plan.cells.items():
+        if not isinstance(_simulator(cell, base), Task) and cell.lift:
+            raise InputError(
+                f"The cell {name!r} sets `lift`, which needs the logging policy's true value. "
+                "Build its simulator on d2ope.study.simulators.base.Task, or leave `lift` out."
+            )
     folder.mkdir(parents=True, exist_ok=True)
     # Forking after LightGBM or polars has started threads can hang.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
@@ -77,14 +84,18 @@ def run_once(cell: Cell, seed: int, base: Path) -> Record:
 
     began = time.process_time()
     spec = LogSpec(state=tuple(cell.state or simulator.state))
-    problem = load_problem(log, spec, {"target": policy}, simulator.gamma, reference, seed)
-    (result,) = estimate_in_threads(problem, settings, learners, workers=1)
-    return _record(result, seed, time.process_time() - began)
+    policies = {"target": policy, **({LOGGED: LOGGED} if cell.lift else {})}
+    problem = load_problem(log, spec, policies, simulator.gamma, reference, seed)
+    evaluation = estimate_in_threads(problem, settings, learners, workers=1)
+    return _record(evaluation, seed, time.process_time() - began)
 
 
-def _record(result: Result, seed: int, seconds: float) -> Record:
+def _record(evaluation: Evaluation, seed: int, seconds: float) -> Record:
+    result = evaluation.results[0]
     kept = [e for e in result.estimates if (e.order or 0) <= ORDERS_KEPT]
     estimates = {HEADLINE: result.by_order[result.order]} | {_label(e): e for e in kept}
+    for lift in evaluation.comparisons:
+        estimates[LIFT] = Estimate(LIFT, lift.estimate, lift.std_error, lift.lower, lift.upper)
     return {
         "seed": seed,
         "order": result.order,
@@ -123,8 +134,6 @@ def _made(name: str, options: tuple[tuple[str, Option], ...], base: Path) -> Sim
 def _true_values(
     name: str, options: tuple[tuple[str, Option], ...], base: Path
 ) -> tuple[float, float | None]:
-    from d2ope.study.simulators.base import Task
-
     simulator = _made(name, options, base)
     logging = (
         simulator.true_value(simulator.logging_policy) if isinstance(simulator, Task) else None

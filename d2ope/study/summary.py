@@ -11,6 +11,7 @@ from d2ope.results import VERDICTS
 from d2ope.study.store import Saved
 
 HEADLINE = "d2ope"
+LIFT = "lift over logged"
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class CellSummary:
 
     Attributes:
         gain_in_errors: The target's gain over the logging policy, in median standard errors.
+        standardised_bias: The mean of (estimate - truth) / standard error.
         ok_and_missed: The share of runs with a confident wrong answer.
     """
 
@@ -42,6 +44,7 @@ class CellSummary:
     level: float
     truth: float
     gain_in_errors: float | None
+    standardised_bias: float | None
     estimators: dict[str, Accuracy]
     verdicts: dict[str, float]
     ok_and_missed: float
@@ -55,7 +58,8 @@ def summarise(saved: Saved, level: float) -> CellSummary:
     labels = [label for label in runs[0]["estimates"] if all(label in r["estimates"] for r in runs)]
     found = {label: np.array([run["estimates"][label] for run in runs]) for label in labels}
     verdicts = np.array([run["verdict"] for run in runs])
-    error = float(np.median([run["std_error"] for run in runs]))
+    errors = np.array([run["std_error"] for run in runs])
+    error, misses = float(np.median(errors)), found[HEADLINE][:, 0] - truth
     findings = Counter(code for run in runs for code in run["findings"])
     orders = Counter(run["order"] for run in runs)
     return CellSummary(
@@ -63,7 +67,11 @@ def summarise(saved: Saved, level: float) -> CellSummary:
         level=level,
         truth=truth,
         gain_in_errors=None if logging is None or not error else (truth - logging) / error,
-        estimators={label: _accuracy(values, truth) for label, values in found.items()},
+        standardised_bias=float(np.mean(misses / errors)) if errors.all() else None,
+        estimators={
+            label: _accuracy(values, truth - logging if label == LIFT else truth)
+            for label, values in found.items()
+        },
         verdicts={verdict: float(np.mean(verdicts == verdict)) for verdict in VERDICTS},
         ok_and_missed=float(np.mean((verdicts == "ok") & ~_covers(found[HEADLINE], truth))),
         findings={code: count / len(runs) for code, count in findings.most_common()},

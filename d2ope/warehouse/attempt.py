@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -13,7 +13,7 @@ from d2ope import alerts
 from d2ope.data import Problem
 from d2ope.errors import InputError
 from d2ope.job import Job
-from d2ope.results import Result
+from d2ope.results import Evaluation
 from d2ope.warehouse.connection import LockedError, WarehouseError
 from d2ope.warehouse.delivery import check_copy, deliver
 from d2ope.warehouse.history import point_of, stored_points
@@ -86,18 +86,19 @@ class Attempt:
                 self.note(
                     alerts=tuple(alerts.staleness(self.job.alerts, cut.newest, cut.window.end))
                 )
+            fingerprint = tables.fingerprint
             self._problem = tables.understand().problem
             self.note(
-                data_fingerprint=tables.fingerprint,
+                data_fingerprint=fingerprint,
                 transitions=len(self._problem.log),
                 load_seconds=time.perf_counter() - started,
             )
         return self._problem
 
-    def finish(self, results: Sequence[Result]) -> None:
+    def finish(self, evaluation: Evaluation) -> None:
         """Keep the results on disk, then work out their alerts."""
-        self.note(status="succeeded", results=tuple(results), finished_at=datetime.now(UTC))
-        rules = self.job.alerts
+        self.note(status="succeeded", finished_at=datetime.now(UTC), **vars(evaluation))
+        rules, results = self.job.alerts, evaluation.results
         if not rules.kinds:
             return
         history = self._history()
@@ -106,7 +107,7 @@ class Attempt:
         raised = [*self.run.alerts, *alerts.for_log(rules, points[0], history)]
         for result, point in zip(results, points, strict=True):
             raised += alerts.for_policy(rules, result, point, history)
-        self.note(alerts=tuple(raised))
+        self.note(alerts=(*raised, *alerts.for_comparisons(rules, evaluation.comparisons)))
 
     def store(self) -> None:
         """A locked warehouse leaves the run undelivered. Any other failure is raised."""

@@ -10,10 +10,11 @@ from typing import Any
 
 from d2ope.alerts import Point
 from d2ope.results import Result
-from d2ope.warehouse.connection import connect
+from d2ope.warehouse.connection import Connection, connect
 from d2ope.warehouse.runs import Row, Run
 from d2ope.warehouse.schema import applied_migrations
 
+POINTS_IN_REPORT = 60
 _POINTS = """
 SELECT e.policy, e.estimate, e.std_error, e.verdict, r.transitions, r.window_start, r.window_end,
        r.started_at, r.data_fingerprint, r.settings
@@ -25,13 +26,14 @@ SELECT job, policy, as_of, window_start, window_end, estimate, std_error, lower,
        verdict, transitions, run_id
 FROM ope.estimate_history
 WHERE ($job IS NULL OR job = $job) AND ($policy IS NULL OR policy = $policy)
+  AND ($until IS NULL OR epoch(as_of) <= $until)
 QUALIFY row_number() OVER (PARTITION BY job, policy ORDER BY as_of DESC) <= $last
 ORDER BY job, policy, as_of
 """
 
 
 def stored_points(warehouse: Path, job: str, timeout: float) -> list[Point]:
-    rows = _query(warehouse, _POINTS, {"job": job}, timeout)
+    rows = query(warehouse, _POINTS, {"job": job}, timeout)
     return [
         Point(question=_question(json.loads(row.pop("settings")), row["policy"]), **row)
         for row in rows
@@ -54,18 +56,31 @@ def point_of(run: Run, result: Result) -> Point:
 
 
 def series(
-    warehouse: Path, job: str | None, policy: str | None, last: int, timeout: float
+    warehouse: Path,
+    job: str | None,
+    policy: str | None,
+    last: int,
+    timeout: float,
+    until: float | None = None,
 ) -> list[Row]:
     """The newest rows of `ope.estimate_history`, each with the kinds of its alerts."""
-    rows = _query(warehouse, _SERIES, {"job": job, "policy": policy, "last": last}, timeout)
+    asked = {"job": job, "policy": policy, "last": last, "until": until}
+    rows = query(warehouse, _SERIES, asked, timeout)
     raised: dict[tuple[str, str | None], list[str]] = {}
     alerts = "SELECT run_id, policy, kind FROM ope.alerts ORDER BY kind"
-    for alert in _query(warehouse, alerts, {}, timeout, needs_migration=2):
+    for alert in query(warehouse, alerts, {}, timeout, needs_migration=2):
         raised.setdefault((alert["run_id"], alert["policy"]), []).append(alert["kind"])
     for row in rows:
         owners = [(row["run_id"], row["policy"]), (row["run_id"], None)]
         row["alerts"] = [kind for owner in owners for kind in raised.get(owner, [])]
     return rows
+
+
+def series_until(warehouse: Path, run: Run, timeout: float) -> list[Row]:
+    """The history that a report on `run` shows: that of its policies, in their order, up to it."""
+    until = (run.window_end or run.started_at).timestamp() + 0.001
+    rows = series(warehouse, run.job, None, POINTS_IN_REPORT, timeout, until)
+    return [row for result in run.results for row in rows if row["policy"] == result.policy]
 
 
 def _question(settings: Mapping[str, Any], policy: str) -> str:
@@ -79,7 +94,7 @@ def _question(settings: Mapping[str, Any], policy: str) -> str:
     return json.dumps([*asked, settings.get("policies", {}).get(policy)], sort_keys=True)
 
 
-def _query(
+def query(
     warehouse: Path, sql: str, parameters: Row, timeout: float, needs_migration: int = 1
 ) -> list[Row]:
     if not warehouse.exists():
@@ -87,7 +102,11 @@ def _query(
     with connect(warehouse, write=False, timeout=timeout) as connection:
         if needs_migration not in applied_migrations(connection):
             return []
-        rows = connection.sql(sql, params=parameters).to_arrow_table().to_pylist()
+        return fetch(connection, sql, parameters)
+
+
+def fetch(connection: Connection, sql: str, parameters: Row) -> list[Row]:
+    rows = connection.sql(sql, params=parameters).to_arrow_table().to_pylist()
     return [
         {key: v.astimezone(UTC) if isinstance(v, datetime) else v for key, v in row.items()}
         for row in rows

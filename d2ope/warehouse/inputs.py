@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from d2ope.job import Job
-from d2ope.logs import read, windows
-from d2ope.logs.load import Reading, understand
+from d2ope.loading.load import Reading, selection_for, understand
+from d2ope.logs import windows
+from d2ope.logs.selection import Selection
+from d2ope.logs.sources import read
 from d2ope.logs.spec import Source
 from d2ope.timing import Window
 from d2ope.warehouse.connection import when_unlocked
@@ -28,7 +30,10 @@ class Tables:
 
     @classmethod
     def read(cls, job: Job, window: Window | None) -> Tables:
-        log = _read_source(job.log.source, job)
+        needs_past = job.gamma > 0 or job.log.history > 0
+        selection = selection_for(job.log.spec, job.policies)
+        selection = replace(selection, window=window, needs_past=needs_past)
+        log = _read_source(job.log.source, job, selection)
         cut = None if window is None else windows.cut(log, job.log.spec, job.gamma, window)
         reference = _read_source(job.reference, job) if job.reference else None
         return cls(job, cut.frame if cut else log, reference, cut)
@@ -49,8 +54,10 @@ class Tables:
         )
 
 
-def _read_source(source: Source, job: Job) -> pl.DataFrame:
+def _read_source(source: Source, job: Job, selection: Selection | None = None) -> pl.DataFrame:
     """Waits while the source's database is locked."""
     return when_unlocked(
-        lambda: read(source, job.warehouse), source.path or job.warehouse, job.lock_timeout
+        lambda: read(source, job.warehouse, selection),
+        source.path or job.warehouse,
+        job.lock_timeout,
     )

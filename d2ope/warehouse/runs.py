@@ -5,14 +5,14 @@ from __future__ import annotations
 import json
 import uuid
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import UTC, datetime
 from importlib import metadata
 from itertools import takewhile
 from typing import Any, Literal, TypeAlias
 
 from d2ope.alerts import Alert
-from d2ope.results import DEBIASED, Estimate, Result
+from d2ope.results import DEBIASED, Comparison, Estimate, Evaluation, Result
 from d2ope.warehouse.connection import Connection, transaction
 
 Row: TypeAlias = dict[str, Any]
@@ -45,9 +45,25 @@ class Run:
     load_seconds: float | None = None
     fit_seconds: float | None = None
     results: tuple[Result, ...] = ()
+    comparisons: tuple[Comparison, ...] = ()
+    segment_comparisons: tuple[Comparison, ...] = ()
     alerts: tuple[Alert, ...] = ()
     delivered: bool = True
     notices: tuple[str, ...] = ()
+
+    @property
+    def evaluation(self) -> Evaluation:
+        """The results, with the job and the state of the data as their settings."""
+        facts = ("window_start", "window_end", "data_fingerprint", "version")
+        known = {name: str(value) for name in facts if (value := getattr(self, name))}
+        results = tuple(replace(result, settings=self.settings | known) for result in self.results)
+        return Evaluation(results, self.comparisons, self.segment_comparisons)
+
+    @property
+    def caption(self) -> str:
+        moment = f"{(self.window_end or self.started_at).astimezone(UTC):%Y-%m-%d %H:%M %Z}"
+        when = f"The window to {moment}" if self.window_end else moment
+        return f"{when} · {self.transitions or 0:,} transitions · run {self.run_id}"
 
 
 def insert_run(connection: Connection, run: Run) -> bool:
@@ -63,7 +79,11 @@ def insert_run(connection: Connection, run: Run) -> bool:
                 for row in rows_of(result)
             ]
             _insert(connection, table, rows)
-        _insert(connection, "alerts", [{"run_id": run.run_id, **asdict(a)} for a in run.alerts])
+        for table in _RUN_TABLES:
+            rows = [{"run_id": run.run_id, **asdict(one)} for one in getattr(run, table)]
+            for row in rows if table == "comparisons" else ():
+                del row["segment"]
+            _insert(connection, table, rows)
     return True
 
 
@@ -106,9 +126,16 @@ def _warning_rows(result: Result) -> Iterator[Row]:
     return ({"rank": rank, **asdict(finding)} for rank, finding in enumerate(result.findings, 1))
 
 
+def _segment_rows(result: Result) -> Iterator[Row]:
+    for row in map(asdict, result.segments):
+        yield row | {"findings": json.dumps(row["findings"])}
+
+
+_RUN_TABLES = ("comparisons", "segment_comparisons", "alerts")
 _RESULT_TABLES = {
     "estimates": _estimate_rows,
     "diagnostics": _diagnostic_rows,
     "warnings": _warning_rows,
+    "segments": _segment_rows,
 }
-TABLES = ("runs", *_RESULT_TABLES, "alerts")
+TABLES = ("runs", *_RESULT_TABLES, *_RUN_TABLES)

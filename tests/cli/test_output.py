@@ -11,8 +11,8 @@ from rich.console import Console
 from d2ope.cli import output
 from d2ope.cli.output import print_results, progress
 from d2ope.report.terminal import show
-from d2ope.report.text import figure
-from d2ope.results import Estimate, Finding
+from d2ope.results import Estimate, Evaluation, Finding
+from d2ope.text import figure
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_figures_stop_where_the_standard_error_does(value, std_error, text):
 def test_the_table_gives_each_policy_a_line_and_each_warning_once(capsys):
     shared, own = Finding("gaps", "ok", "3 gaps."), Finding("overlap", "unreliable", "Thin.")
     results = [result("new", 1.0, findings=(shared,)), result("old", -2.0, findings=(own, shared))]
-    print_results(results, as_json=False, true_values={"new": 1.111, "old": -3})
+    print_results(Evaluation(results), as_json=False, true_values={"new": 1.111, "old": -3})
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines() if line]
     assert lines[0] == "policy estimate 95% interval true value std error order verdict"
     assert lines[2:] == [
@@ -51,7 +51,7 @@ def test_the_table_gives_each_policy_a_line_and_each_warning_once(capsys):
 def test_other_estimators_come_below_the_table(capsys):
     plain = result()
     other = Estimate("sampling", 3.0, lower=-1.0, upper=9.0)
-    print_results([replace(plain, estimates=(*plain.estimates, other))], as_json=False)
+    print_results(Evaluation([replace(plain, estimates=(*plain.estimates, other))]), as_json=False)
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert lines[-2:] == ["candidate fqe 7.00", "candidate sampling 3.00 -1.00 to 9.00"]
 
@@ -59,7 +59,7 @@ def test_other_estimators_come_below_the_table(capsys):
 def test_users_text_is_shown_as_typed(capsys):
     name = "[bold]x[/] :smile: <b>"
     findings = (Finding("code", "caution", "[/red] \x1b[2J"),)
-    print_results([result(name, findings=findings)], as_json=False)
+    print_results(Evaluation([result(name, findings=findings)]), as_json=False)
     out = capsys.readouterr().out
     assert out.count(name) == 2
     assert r"[/red] \x1b[2J" in out
@@ -67,7 +67,7 @@ def test_users_text_is_shown_as_typed(capsys):
 
 def test_a_narrow_terminal_cuts_nothing_off():
     console = Console(width=40, file=io.StringIO())
-    show([result("z" * 30, 8888888.0, 1000.0)], console=console)
+    show(Evaluation([result("z" * 30, 8888888.0, 1000.0)]), console=console)
     text = console.file.getvalue()
     assert (text.count("z"), text.count("8")) == (30, "8,888,888 8,886,888 8,890,888".count("8"))
 
@@ -77,7 +77,7 @@ def test_json_is_alone_on_standard_output(capsys, monkeypatch):
     with progress() as on_progress:
         sys.stdout.write("A policy that prints.\n")
         on_progress(3, 8)
-    print_results([result("b"), result("a")], as_json=True, details={"job": "pricing"})
+    print_results(Evaluation([result("b"), result("a")]), as_json=True, details={"job": "pricing"})
     out, err = capsys.readouterr()
     printed = json.loads(out)
     assert [entry["policy"] for entry in printed["results"]] == ["b", "a"]

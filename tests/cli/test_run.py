@@ -45,17 +45,20 @@ def assert_one_message(err, words):
 
 
 def test_the_demo_needs_no_server_and_comes_near_the_true_values(tmp_path):
-    done = d2ope("demo", "--json", cwd=tmp_path, PREFECT_HOME=str(tmp_path / "prefect"))
+    done = d2ope("demo", cwd=tmp_path, PREFECT_HOME=str(tmp_path / "prefect"))
 
     assert done.returncode == 0, done.stderr
     assert "| INFO" not in done.stderr
-    results = json.loads(done.stdout)["results"]
-    assert [result["policy"] for result in results] == ["candidate", "current"]
-    for result in results:
-        assert abs(result["estimate"] - result["true_value"]) < 3.5 * result["std_error"] < 25
-    sql = "SELECT policy, lower, upper FROM ope.latest_estimates"
-    stored = query(tmp_path / "d2ope-demo" / "warehouse.duckdb", sql)
-    assert sorted(stored) == sorted((r["policy"], r["lower"], r["upper"]) for r in results)
+    warehouse, lines = tmp_path / "d2ope-demo" / "warehouse.duckdb", done.stdout.splitlines()
+    stored = query(warehouse, "SELECT policy, estimate, std_error FROM ope.latest_estimates")
+    assert sorted(row[0] for row in stored) == ["candidate", "current"]
+    for policy, estimate, std_error in stored:
+        _, shown, _, _, _, true_value, *_ = next(x.split() for x in lines if x.startswith(policy))
+        assert float(shown) == pytest.approx(estimate, abs=0.05)
+        assert abs(estimate - float(true_value)) < 3.5 * std_error < 25
+    ((decision,),) = query(warehouse, "SELECT message FROM ope.latest_comparisons")
+    assert lines[-2:] == [decision, f"The report is {Path('d2ope-demo/report.html')}"]
+    assert decision in (tmp_path / "d2ope-demo" / "report.html").read_text("utf-8")
 
     with closing(sqlite3.connect(tmp_path / "prefect" / "prefect.db")) as kept:
         assert set(kept.execute("SELECT state_type FROM task_run")) == {("COMPLETED",)}
@@ -76,7 +79,9 @@ def test_the_demo_never_reuses_a_folder(tmp_path, monkeypatch, cli):
 
 @pytest.mark.usefixtures("prefect_client", "no_server")
 def test_run_prints_a_table_or_json_on_the_configured_server(tmp_path, cli, monkeypatch):
-    monkeypatch.setattr("d2ope.flows.evaluate.estimate", lambda *_: (made_up.result(),))
+    monkeypatch.setattr(
+        "d2ope.flows.evaluate.estimate", lambda *_, **__: made_up.Evaluation((made_up.result(),))
+    )
     job_file = write_job(tmp_path)
 
     table, as_json = cli("run", job_file), cli("run", job_file, "--json")

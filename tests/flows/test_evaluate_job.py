@@ -1,10 +1,14 @@
+import html
 import json
-from dataclasses import replace
+from base64 import b64decode
+from dataclasses import asdict, replace
 from uuid import UUID
+from xml.etree.ElementTree import fromstring
 
 import made_up
 import pytest
-from made_up import JOB, query, save, small_log, write_job
+from made_up import HOSTILE_NAME, JOB, query, save, small_log, write_job
+from markdown_it import MarkdownIt
 from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter
 
 import d2ope
@@ -14,6 +18,7 @@ from d2ope.flows.evaluate import evaluate_job
 from d2ope.flows.server import await_task_records
 from d2ope.tasks.job import LAST_TASK
 from d2ope.warehouse.connection import create_table
+from d2ope.warehouse.stored import stored_run
 
 pytestmark = pytest.mark.usefixtures("prefect_client")
 
@@ -23,7 +28,11 @@ ODD_NAME = "<b>{x}</b> 5% | **o'k**"
 @pytest.fixture
 def no_fit(monkeypatch):
     """Puts a function of the problem in the place of the pipeline."""
-    return lambda stand_in: monkeypatch.setattr(evaluate, "estimate", lambda p, *_: stand_in(p))
+
+    def install(stand_in):
+        monkeypatch.setattr(evaluate, "estimate", lambda p, *_, **__: d2ope.Evaluation(stand_in(p)))
+
+    return install
 
 
 def task_names(client, run):
@@ -59,13 +68,33 @@ def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_cl
         "store results",
     }
     of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})
-    (artifact,) = prefect_client.read_artifacts(artifact_filter=of_run)
-    (row,) = json.loads(artifact.data)
-    assert (artifact.key, row["policy"], row["lower"]) == (
-        "d2ope-pricing",
-        ODD_NAME,
-        expected.lower,
+    artifacts = {a.key: a.data for a in prefect_client.read_artifacts(artifact_filter=of_run)}
+    (row,) = json.loads(artifacts["d2ope-pricing"])
+    assert (row["policy"], row["lower"]) == (ODD_NAME, expected.lower)
+
+
+def test_the_flow_stores_and_publishes_the_decision_that_compare_gives(tmp_path, prefect_client):
+    text = JOB.replace("candidate", f"'{HOSTILE_NAME}'").replace('["x"]', '["x"]\nsegments = "x:0"')
+    text += 'current = "logged"\n[estimator]\nfolds = 2\nrepeats = 1\n[compare]\nmargin = 0.1\n'
+    policies = {HOSTILE_NAME: "columns:pi_*", "current": "logged"}
+    expected = d2ope.compare(
+        small_log(), policies, "x", 0.5, margin=0.1, segments="x:0", folds=2, repeats=1
     )
+
+    run = evaluate_job(str(write_job(tmp_path, text)))
+
+    assert run.evaluation == expected
+    assert stored_run(tmp_path / "warehouse.duckdb", None, None, 0).evaluation == expected
+    assert f"fit omega: {HOSTILE_NAME}, x < 0, fold 2" in task_names(prefect_client, run)
+    of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})
+    artifacts = {a.key: a.data for a in prefect_client.read_artifacts(artifact_filter=of_run)}
+    (row,) = json.loads(artifacts["d2ope-pricing--comparisons"])
+    assert row == asdict(expected.comparisons[0])
+    shown = MarkdownIt("commonmark").enable("table").render(artifacts["d2ope-pricing--report"])
+    assert f"<td>{html.escape(HOSTILE_NAME)}</td>" in shown
+    assert html.escape(expected.comparisons[0].message, quote=False) in shown
+    image = fromstring(b64decode(artifacts["d2ope-pricing--history"].split(",")[1]))
+    assert HOSTILE_NAME in image.itertext()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 import d2ope
 from d2ope.inference import assumptions
-from d2ope.logs import load_problem
+from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.study.simulators import CartPole, Circle, Diabetes, Shifting
 

@@ -15,7 +15,7 @@ import pytest
 from sample_logs import assert_same, load, mixed_log
 
 from d2ope import InputError
-from d2ope.logs import read
+from d2ope.logs.sources import read
 from d2ope.logs.spec import Source
 
 POLICY = "columns:pi_*"

@@ -127,7 +127,7 @@ def test_the_limit_is_named_within_a_gigabyte(refusals, name):
 def test_the_docs_state_every_limit():
     page = (Path(__file__).parents[2] / "docs" / "logs.md").read_text("utf-8")
     stated = [limit for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
-    assert len(stated) == 8
+    assert len(stated) == 10
     assert all(f"| {limit.most:,} |" in page for limit in stated)
 
 

@@ -12,7 +12,7 @@ from sample_logs import assert_same, load, mixed_log
 
 from d2ope import InputError
 from d2ope.job import load_job
-from d2ope.logs import load_problem
+from d2ope.loading.load import load_problem
 
 POLICY = "columns:pi_*"
 WORDS = st.text("abcxyzé-+ <'\",", min_size=1, max_size=5).map(lambda word: f"k{word}k")

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import d2ope
-from d2ope.logs import load_problem
+from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.nuisance import basis, behaviour, fqe, omega, tau
 from d2ope.nuisance.networks import Adam, Layer

@@ -109,7 +109,7 @@ from d2ope.warehouse.attempt import Attempt
 attempt = Attempt(load_job(sys.argv[1]))
 with attempt.under_way():
     attempt.problem()
-    attempt.finish([made_up.result(estimate=float(sys.argv[2]))])
+    attempt.finish(made_up.Evaluation((made_up.result(estimate=float(sys.argv[2])),)))
     print(flush=True)
     sys.stdin.read()
     attempt.store()

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import httpx
 import pandas as pd
 import pytest
-from made_up import WINDOWED_JOB, dated_log, write_job
+from made_up import HOSTILE_NAME, WINDOWED_JOB, dated_log, write_job
 from processes import background, free_port, wait_for
 
 from d2ope.warehouse.history import series
@@ -40,7 +40,8 @@ def served(tmp_path_factory):
     log = dated_log()
     log["day"] += pd.Timestamp.now("UTC").tz_localize(None).floor("D") - log.day.max()
     schedule = f'[schedule]\ninterval = "{SECONDS}s"\ntimezone = "Asia/Tokyo"'
-    job_file, home = write_job(folder, WINDOWED_JOB + schedule, log), str(folder / "prefect")
+    text = WINDOWED_JOB.replace("candidate", f"'{HOSTILE_NAME}'") + schedule
+    job_file, home = write_job(folder, text, log), str(folder / "prefect")
     with (
         background(
             "d2ope", "serve", job_file, "--port", port, log=folder / "serve.log", PREFECT_HOME=home
@@ -111,18 +112,26 @@ def test_the_ui_shows_a_runs_named_tasks_and_its_results(served):
         page.set_default_timeout(30_000)
         page.goto(f"{origin}/runs/flow-run/{run['id']}")
         for name in ("fit Q", "fit omega", "fit tau"):
-            page.get_by_text(f"{name}: candidate, fold 1").first.wait_for()
+            page.get_by_text(f"{name}: {HOSTILE_NAME}, fold 1").first.wait_for()
         for banner in page.get_by_role("button", name="Dismiss").all():
             banner.click()
         page.wait_for_timeout(2000)
         page.screenshot(path=served.folder / "tasks.png")
-        (artifact,) = served.api.post(
-            "/artifacts/filter", json={"flow_runs": {"id": {"any_": [run["id"]]}}}
-        ).json()
+        of_run = {"flow_runs": {"id": {"any_": [run["id"]]}}}
+        found = served.api.post("/artifacts/filter", json=of_run).json()
+        artifacts = {artifact["key"]: artifact for artifact in found}
+        artifact = artifacts["d2ope-churn"]
         page.goto(f"{origin}/artifacts/artifact/{artifact['id']}")
-        page.locator("table").get_by_text("candidate").first.wait_for()
+        page.locator("table").get_by_text(HOSTILE_NAME, exact=True).first.wait_for()
         assert str(json.loads(artifact["data"])[0]["estimate"])[:6] in page.inner_text("table")
         page.screenshot(path=served.folder / "results.png")
+        page.goto(f"{origin}/artifacts/artifact/{artifacts['d2ope-churn--report']['id']}")
+        page.locator("table").get_by_text(HOSTILE_NAME, exact=True).first.wait_for()
+        assert f"The value of {HOSTILE_NAME} is" in page.inner_text("body")
+        page.screenshot(path=served.folder / "report.png")
+        page.goto(f"{origin}/artifacts/artifact/{artifacts['d2ope-churn--history']['id']}")
+        page.wait_for_function("document.querySelector('img[src^=data]')?.naturalWidth == 800")
+        page.screenshot(path=served.folder / "history.png")
         browser.close()
 
 

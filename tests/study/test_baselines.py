@@ -8,7 +8,7 @@ import d2ope
 from d2ope.baselines import importance, pair_network
 from d2ope.baselines.coindice import coindice
 from d2ope.inference.sums import Models
-from d2ope.logs import load_problem
+from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.study.simulators import CartPole, Circle
 from d2ope.study.spoiled import TabularNuisances

@@ -52,7 +52,7 @@ def test_the_defaults_cover_on_a_users_simulator_and_the_study_resumes(cli, tmp_
     assert "| drift | 4 " in cli(*command, "--runs", 4).out
     saved = tmp_path / "out" / "drift.jsonl"
     first = saved.read_bytes()
-    saved.write_bytes(first + b'{"seed": 3004, "cut off by a ki')
+    saved.write_bytes(first + b'{"seed": 4004, "cut off by a ki')
 
     cell = json.loads(cli(*command, "--json").out)["cells"]["drift"]
     assert saved.read_bytes().startswith(first)

@@ -4,8 +4,10 @@ from importlib import resources
 
 import made_up
 import pytest
+import typer
 from made_up import JOB, WINDOWED_JOB, dated_log, query, result, run_in_process, write_job
 
+from d2ope.cli import gate
 from d2ope.results import Finding
 
 CAUTION = (Finding("thin", "caution", "Thin."),)
@@ -83,10 +85,18 @@ def test_without_a_window_a_log_is_stale_when_it_has_not_changed(tmp_path):
 @pytest.mark.usefixtures("prefect_client")
 @pytest.mark.parametrize(
     ("condition", "status"),
-    [("floor", 3), ("alert", 3), ("caution", 3), ("unreliable,max_width", 0), ("change", 2)],
+    [
+        ("floor", 3),
+        ("alert", 3),
+        ("caution", 3),
+        ("unreliable,max_width", 0),
+        ("change", 2),
+        ("worse", 2),
+    ],
 )
 def test_fail_on_makes_a_run_a_gate(tmp_path, cli, monkeypatch, condition, status):
-    monkeypatch.setattr("d2ope.flows.evaluate.estimate", lambda *_: (result(findings=CAUTION),))
+    found = made_up.Evaluation((result(findings=CAUTION),))
+    monkeypatch.setattr("d2ope.flows.evaluate.estimate", lambda *_, **__: found)
     done = cli(
         "run",
         write_job(tmp_path, JOB + "[alerts]\nfloor = 2\nmax_width = 5"),
@@ -99,11 +109,42 @@ def test_fail_on_makes_a_run_a_gate(tmp_path, cli, monkeypatch, condition, statu
         assert [alert["kind"] for alert in json.loads(done.out)["alerts"]] == ["floor"]
 
 
+def test_the_decisions_that_were_asked_for_raise_alerts(tmp_path):
+    rules = '[alerts]\ndecision = ["worse", "no_decision"]'
+    job_file = write_job(tmp_path, f'{JOB}current = "logged"\n{rules}')
+    comparisons = [made_up.comparison("a", "worse"), made_up.comparison("b", "better")]
+    run_in_process(job_file, results=[result()], comparisons=comparisons)
+    stored = query(tmp_path / "warehouse.duckdb", "SELECT kind, policy, message FROM ope.alerts")
+    assert stored == [("decision", "a", "a is worse.")]
+
+
+@pytest.mark.parametrize(
+    ("decision", "closed"),
+    [
+        ("better", set()),
+        ("no_worse", {"not_better"}),
+        ("cannot_tell", {"not_better", "maybe_worse"}),
+        ("no_decision", {"not_better", "maybe_worse"}),
+        ("worse", {"not_better", "maybe_worse", "worse"}),
+    ],
+)
+def test_which_gates_each_decision_closes(decision, closed):
+    found, failed = made_up.Evaluation((result(),), (made_up.comparison(decision=decision),)), set()
+    for condition in gate.DECISION_CONDITIONS:
+        try:
+            gate.enforce({condition}, [found])
+        except typer.Exit:
+            failed.add(condition)
+    assert failed == closed
+
+
 def test_history_and_every_example_query_show_a_run(tmp_path, cli):
     name = "[bold]o'k"
     job_file = write_job(tmp_path, JOB + "[alerts]\nfloor = 2")
     assert "holds no results" in cli("history", job_file).out
-    run_in_process(job_file, results=[result(name, findings=CAUTION)])
+    run_in_process(
+        job_file, results=[result(name, findings=CAUTION)], comparisons=[made_up.comparison()]
+    )
     assert all(words in cli("history", job_file).out for words in (name, "0.50 to 1.50", "floor"))
     (row,) = json.loads(
         cli("history", tmp_path / "warehouse.duckdb", "--policy", name, "--json").out

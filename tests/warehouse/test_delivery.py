@@ -7,7 +7,7 @@ import made_up
 import pytest
 from made_up import JOB, held_open, query, result, run_in_process, small_log, write_job
 
-from d2ope import InputError
+from d2ope import Evaluation, InputError
 from d2ope.job import load_job
 from d2ope.warehouse import runs
 from d2ope.warehouse.attempt import Attempt
@@ -31,7 +31,7 @@ def finish(job_file, estimate):
 def test_with_a_reader_throughout_the_result_is_printed_kept_and_delivered_later(
     tmp_path, warehouse, cli, monkeypatch
 ):
-    monkeypatch.setattr("d2ope.flows.evaluate.estimate", lambda *_: (result(),))
+    monkeypatch.setattr("d2ope.flows.evaluate.estimate", lambda *_, **__: Evaluation((result(),)))
     job_file = write_job(tmp_path, "lock_timeout = 0.2\n" + JOB)
     with held_open(warehouse, read_only=True):
         done = cli("run", job_file, "--json")

@@ -6,10 +6,10 @@ import polars as pl
 import pytest
 from made_up import WINDOWED_JOB, dated_log, query, result, run_in_process, write_job
 
-from d2ope import InputError
+from d2ope import Evaluation, InputError
 from d2ope.job import load_job
+from d2ope.loading.load import understand
 from d2ope.logs import windows
-from d2ope.logs.load import understand
 from d2ope.logs.spec import LogSpec
 from d2ope.timing import Schedule, WindowTable
 from d2ope.warehouse.attempt import Attempt
@@ -108,7 +108,8 @@ def test_a_time_column_of_numbers_is_refused(tmp_path):
 @pytest.mark.usefixtures("prefect_client")
 def test_a_backfill_fills_the_history_once_and_leaves_the_latest_alone(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(
-        "d2ope.flows.evaluate.estimate", lambda p, *_: (result(estimate=len(p.log)),)
+        "d2ope.flows.evaluate.estimate",
+        lambda p, *_, **__: Evaluation((result(estimate=len(p.log)),)),
     )
     job_file, warehouse = (
         write_job(tmp_path, WINDOWED_JOB, dated_log()),

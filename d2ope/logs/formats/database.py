@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from d2ope.errors import InputError
-from d2ope.logs import frames, limits
+from d2ope.logs import frames, limits, names
+from d2ope.logs.selection import Selection
 from d2ope.validation import listed, suggestion
 
 if TYPE_CHECKING:
@@ -22,16 +23,21 @@ SANDBOX: dict[str, str | bool | int | float | list[str]] = {
     "python_enable_replacements": False,
     "lock_configuration": True,
 }
+# More than any time zone, so that the exact cut of a window finds all of its rows.
+_SLACK_SECONDS = 2 * 86_400
 
 
-def read(path: Path, table: str | None, query: str | None) -> pl.DataFrame:
+def read(
+    path: Path, table: str | None, query: str | None, selection: Selection | None
+) -> pl.DataFrame:
     """The rows. A lock held by another process is not bad input, so it stays a DuckDB error."""
     import duckdb
 
     try:
         with duckdb.connect(str(path), read_only=True, config=SANDBOX) as connection:
             statement = _table_query(connection, path, table) if query is None else query
-            return _fetch(connection, statement, "The query" if query else f"The table in {path}")
+            where = "The query" if query else f"The table in {path}"
+            return _fetch(_selected(_relation(connection, statement, where), selection), where)
     except duckdb.ConnectionException as error:
         raise InputError(
             f"{path} is already open in this process. Close that connection, or fetch the rows "
@@ -101,7 +107,9 @@ def _as_subquery(query: str) -> str:
     return text.decode() + "\n"
 
 
-def _fetch(connection: duckdb.DuckDBPyConnection, query: str, where: str) -> pl.DataFrame:
+def _relation(
+    connection: duckdb.DuckDBPyConnection, query: str, where: str
+) -> duckdb.DuckDBPyRelation:
     import duckdb
 
     statements = connection.extract_statements(query)
@@ -109,6 +117,51 @@ def _fetch(connection: duckdb.DuckDBPyConnection, query: str, where: str) -> pl.
         raise InputError("`query` must be one SELECT statement: the log is only ever read.")
     rows = connection.sql(_as_subquery(query))
     frames.check_shape(0, rows.columns, where)
+    return rows
+
+
+def _selected(
+    rows: duckdb.DuckDBPyRelation, selection: Selection | None
+) -> duckdb.DuckDBPyRelation:
+    if selection is None:
+        return rows
+    kinds = {name: str(kind) for name, kind in zip(rows.columns, rows.types, strict=True)}
+    wanted = selection.columns(rows.columns)
+    # A record's fields become columns later, and any of them may be wanted.
+    kept = [name for name, kind in kinds.items() if name in wanted or kind.startswith("STRUCT")]
+    return _near_window(rows, selection, kinds).project(", ".join(map(quoted, kept)))
+
+
+def _near_window(
+    rows: duckdb.DuckDBPyRelation, selection: Selection, kinds: dict[str, str]
+) -> duckdb.DuckDBPyRelation:
+    """A range of time that holds the window, its episodes' past, and the newest row before its end.
+
+    It is a plain range, and no join, so that the rows keep their order.
+    """
+    window = selection.window
+    times = names.alike(window.time, rows.columns) if window else []
+    if window is None or len(times) != 1 or not kinds[times[0]].startswith(("DATE", "TIMESTAMP")):
+        return rows
+    time, end = f"epoch({quoted(times[0])})", window.end.timestamp()
+    rows = rows.filter(f"coalesce({time} < {end + _SLACK_SECONDS}, true)")
+    episodes = selection.role("episode", rows.columns)
+    if window.start is None or (selection.needs_past and len(episodes) != 1):
+        return rows
+    (newest,) = (
+        rows.filter(f"{time} < {end - _SLACK_SECONDS}").aggregate(f"max({time})").fetchall()[0]
+    )
+    start = min(window.start.timestamp() - _SLACK_SECONDS, end if newest is None else newest)
+    if selection.needs_past:
+        episode = quoted(episodes[0])
+        key = f"trim({episode})" if kinds[episodes[0]] == "VARCHAR" else episode
+        spans = rows.aggregate(f"min({time}) AS began, max({time}) AS ended", key)
+        (began,) = spans.filter(f"ended >= {start}").aggregate("min(began)").fetchall()[0]
+        start = start if began is None else min(start, began)
+    return rows.filter(f"coalesce({time} >= {start - 1}, true)")
+
+
+def _fetch(rows: duckdb.DuckDBPyRelation, where: str) -> pl.DataFrame:
     (count,) = (
         rows.limit(limits.most_rows(len(rows.columns)) + 1).aggregate("count(*)").fetchall()[0]
     )

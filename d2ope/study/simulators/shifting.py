@@ -12,13 +12,11 @@ from d2ope.data import Floats, Ints
 from d2ope.study.simulators.base import Outcome, RolloutTask
 
 PUSH = np.array([-1.0, 0.0, 1.0])
-MEMORY = np.array([0.9, 0.6] + [0.5] * 8)
-NOISE = np.sqrt(1 - MEMORY**2)
 
 
 @dataclass
 class Shifting(RolloutTask):
-    """Ten variables. Actions push x0, x0 pulls x1, and the rest do not matter to the value.
+    """Actions push x0, x0 pulls x1, and the other variables do not matter to the value.
 
     `flaw` makes the log unable to tell the value: "gap" never pushes up where x1 is above 0.5,
     "far" asks about start states far from the log, and "stubborn" almost always pushes down.
@@ -27,20 +25,25 @@ class Shifting(RolloutTask):
     flaw: Literal["gap", "far", "stubborn"] | None = None
     steps: int = 200
     rollouts: int = 10_000
+    variables: int = 10
     gamma = 0.95
-    columns = tuple(f"x{i}" for i in range(len(MEMORY)))
+
+    def __post_init__(self) -> None:
+        self.columns = tuple(f"x{i}" for i in range(self.variables))
+        self._memory = np.array([0.9, 0.6] + [0.5] * (self.variables - 2))
 
     def make_starts(self, count: int, rng: np.random.Generator) -> Floats:
-        return rng.normal(size=(count, len(MEMORY)))
+        return rng.normal(size=(count, self.variables))
 
     @property
     def reference_states(self) -> Floats:
-        moved: Floats = self.starts + (self.flaw == "far") * 6 * np.eye(len(MEMORY))[0]
+        moved: Floats = self.starts + (self.flaw == "far") * 6 * np.eye(self.variables)[0]
         return moved
 
     def advance(self, states: Floats, actions: Ints, rng: np.random.Generator) -> Outcome:
         slow, fast, push = states[:, 0], states[:, 1], PUSH[actions]
-        following = MEMORY * states + NOISE * rng.normal(size=states.shape)
+        following = self._memory * states
+        following += np.sqrt(1 - self._memory**2) * rng.normal(size=states.shape)
         following[:, 0] += 0.2 * push
         following[:, 1] += 0.2 * np.tanh(slow)
         reward = (

@@ -13,12 +13,18 @@ def printable(text: str) -> str:
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in _UNSAFE else c for c in text)
 
 
-def figure(value: float, std_error: float) -> str:
+def figure(value: float, std_error: float, *, signed: bool = False) -> str:
     """`value` down to the second significant digit of its standard error."""
+    sign = "+z" if signed and value else "z"
     if not (math.isfinite(value) and math.isfinite(std_error)) or std_error <= 1e-9 * abs(value):
-        return f"{value:z.6g}"
+        return f"{value:{sign}.6g}"
     decimals = 1 - math.floor(math.log10(std_error))
     size = max(abs(value), std_error)
     if decimals > 8 or size >= 1e12:
-        return f"{value:z.{math.floor(math.log10(size)) + decimals}e}"
-    return f"{value:z,.{max(decimals, 0)}f}"
+        return f"{value:{sign}.{math.floor(math.log10(size)) + decimals}e}"
+    return f"{value:{sign},.{max(decimals, 0)}f}"
+
+
+def percent(change: float) -> str:
+    decimals = 0 if abs(change) >= 0.1 or not change else 1 if abs(change) >= 0.01 else 2
+    return f"{change:+z,.{decimals}%}"

@@ -1,27 +1,32 @@
-"""A log and its policies in, a `Problem` out."""
+"""Read and check a log, and ask its policies."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from d2ope import forks
-from d2ope.data import Flags, Problem
+from d2ope.data import Flags, Problem, Sample
 from d2ope.errors import InputError
+from d2ope.loading.forked import load_elsewhere
+from d2ope.loading.q_points import find_q_points
+from d2ope.loading.segments import find_segments
 from d2ope.logs import frames, limits
-from d2ope.logs.forked import load_elsewhere
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, find_roles
 from d2ope.logs.rows import Rows
+from d2ope.logs.selection import Selection
 from d2ope.logs.sources import as_frame
-from d2ope.logs.spec import LogSpec
+from d2ope.logs.spec import LogSpec, Source
 from d2ope.logs.transitions import build_transitions
 from d2ope.policies.ask import ask
 from d2ope.policies.question import Question
-from d2ope.policies.specs import PolicyLike, parse
+from d2ope.policies.specs import PolicyLike, columns_read, parse
 
 
 @dataclass(frozen=True)
@@ -41,17 +46,17 @@ def load_problem(
     reference: Any = None,
     seed: int = 0,
     base: Path | None = None,
+    q_at: Any = None,
 ) -> Problem:
     """Check the log and ask each policy once.
 
-    `log` and `reference` are each a frame, a path or a `Source`. Relative paths and modules in
-    policy specs start from `base`, or else from the working folder.
+    `log`, `reference` and `q_at` are each a frame, a path or a `Source`. Relative paths and modules
+    in policy specs start from `base`, or else from the working folder.
     """
+    given = {"gamma": gamma, "reference": reference, "seed": seed, "base": base, "q_at": q_at}
     if forks.inherited_polars():
-        return load_elsewhere(
-            policies, log=log, spec=spec, gamma=gamma, reference=reference, seed=seed, base=base
-        )
-    return understand(log, spec, policies, gamma, reference, seed, base).problem
+        return load_elsewhere(load_problem, policies, log=log, spec=spec, **given)
+    return understand(log, spec, policies, gamma, reference, seed, base, q_at).problem
 
 
 def understand(
@@ -62,28 +67,54 @@ def understand(
     reference: Any = None,
     seed: int = 0,
     base: Path | None = None,
+    q_at: Any = None,
     decided: Flags | None = None,
 ) -> Reading:
     """`decided` marks the rows of a window. The others serve only as their past and next states."""
     gamma = _checked_gamma(gamma, spec)
     parsed = {name: parse(name, policy, base or Path.cwd()) for name, policy in policies.items()}
-    rows = Rows(as_frame(log, "log"), "the log" if decided is None else "the window")
+    frame = as_frame(log, "log", selection_for(spec, policies))
+    rows = Rows(frame, "the log" if decided is None else "the window")
     limits.check_enough_rows(len(rows), "The log")
     starts = None if reference is None else Rows(as_frame(reference, "reference"), "the reference")
+    points = None if q_at is None else Rows(as_frame(q_at, "q_at"), "`q_at`")
 
     notes = Notes()
     notes.count(rows=len(rows))
     roles = find_roles(rows, spec, notes)
     rows = replace(rows, landmarks=tuple(c for c in (roles.episode, roles.step) if c is not None))
-    transitions, layout = build_transitions(rows, starts, roles, spec, gamma, seed, notes, decided)
+    checked, layout = build_transitions(
+        rows, starts, roles, spec, gamma, seed, notes, decided, points
+    )
 
-    question = Question(layout, roles.state, transitions.actions, frames.pandas_types(log))
+    question = Question(layout, roles.state, checked.actions, frames.pandas_types(log))
+    segments = find_segments(spec.segments, question, checked)
+    q_points = None if points is None else find_q_points(points, roles.action, layout, checked)
     samples = {
-        name: ask(name, policy, question, transitions, may_add_actions=spec.actions is None)
+        name: Sample.logged(checked)
+        if policy is None
+        else ask(name, policy, question, checked, may_add_actions=spec.actions is None)
         for name, policy in parsed.items()
     }
-    problem = Problem(transitions, samples, tuple(notes.findings), notes.counts)
+    asked = {
+        "gamma": gamma,
+        "log": _origin(log) | spec.model_dump(mode="json", exclude_defaults=True),
+        "policies": {n: p if isinstance(p, str) else "a function" for n, p in policies.items()},
+        **({} if reference is None else {"reference": _origin(reference)}),
+    }
+    findings = tuple(notes.findings)
+    problem = Problem(checked, samples, findings, notes.counts, segments, q_points, asked)
     return Reading(problem, roles, {name: frames.kind(rows.frame[name]) for name in roles.state})
+
+
+def selection_for(spec: LogSpec, policies: Mapping[str, PolicyLike]) -> Selection:
+    return Selection(spec, partial(columns_read, policies.values()))
+
+
+def _origin(table: Any) -> dict[str, Any]:
+    if isinstance(table, Source):
+        return table.model_dump(mode="json", exclude_none=True)
+    return {"path": str(table)} if isinstance(table, str | os.PathLike) else {"table": "a frame"}
 
 
 def _checked_gamma(gamma: object, spec: LogSpec) -> float:

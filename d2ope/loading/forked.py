@@ -11,7 +11,7 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection, Pipe
@@ -20,18 +20,20 @@ from typing import Any
 from d2ope.data import Problem
 from d2ope.errors import InputError
 
-_SERVE = "import sys; sys.path[:] = sys.argv[2:]; import d2ope.logs.forked as f; f.serve()"
+_SERVE = "import sys; sys.path[:] = sys.argv[2:]; import d2ope.loading.forked as f; f.serve()"
 
 
-def load_elsewhere(policies: Mapping[str, Any], **arguments: Any) -> Problem:
-    """`load_problem` in a new interpreter."""
+def load_elsewhere(
+    load: Callable[..., Problem], policies: Mapping[str, Any], **arguments: Any
+) -> Problem:
+    """Call `load` in a new interpreter."""
     specs = {name: None if callable(policy) else [policy] for name, policy in policies.items()}
     ours, theirs = Pipe()
     command = [sys.executable, "-c", _SERVE, str(theirs.fileno()), *map(os.fspath, sys.path)]
     with subprocess.Popen(command, pass_fds=[theirs.fileno()]) as reader:  # noqa: S603
         theirs.close()
         try:
-            _send(ours, (specs, arguments))
+            _send(ours, (load, specs, arguments))
             return _converse(ours, policies)
         finally:
             ours.close()
@@ -55,16 +57,14 @@ def _converse(pipe: Connection, policies: Mapping[str, Any]) -> Problem:
 
 
 def serve() -> None:
-    from d2ope.logs.load import load_problem
-
     with Connection(int(sys.argv[1])) as pipe:
-        specs, arguments = _receive(pipe)
+        load, specs, arguments = _receive(pipe)
         policies = {
             name: partial(_ask_back, pipe, name) if spec is None else spec[0]
             for name, spec in specs.items()
         }
         try:
-            _send(pipe, load_problem(policies=policies, **arguments))
+            _send(pipe, load(policies=policies, **arguments))
         except Exception as error:  # noqa: BLE001 (raised again in the caller's process)
             _send(pipe, _portable(error))
 

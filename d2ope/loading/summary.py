@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from d2ope.data import Label, Sample
-from d2ope.logs.load import Reading
+from d2ope.loading.load import Reading
 from d2ope.logs.spec import DEFAULT_COLUMNS
 
 _LEFT_OUT = {
@@ -31,6 +31,10 @@ def summarise(reading: Reading) -> dict[str, Any]:
         "actions": [
             {"label": label, "transitions": count}
             for label, count in zip(log.actions, taken, strict=True)
+        ],
+        "segments": [
+            {"name": segment.name, "starts": int(segment.members[log.start].sum())}
+            for segment in reading.problem.segments
         ],
         "findings": [asdict(finding) for finding in reading.problem.findings],
     }
@@ -75,6 +79,8 @@ def describe(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield from _under("State", [f"{kind}: {_some(names)}" for kind, names in by_type.items()])
     actions = [f"{one['label']} ({one['transitions']:,})" for one in summary["actions"]]
     yield "Actions", f"{len(actions)}, with their transitions: {_some(actions)}"
+    if segments := [f"{one['name']} ({one['starts']:,})" for one in summary["segments"]]:
+        yield "Segments", f"{len(segments)}, with their starts: {_some(segments)}"
 
 
 def _episodes(counts: Mapping[str, int]) -> str:

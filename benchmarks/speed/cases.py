@@ -1,0 +1,271 @@
+"""What is timed. Each case takes a scratch folder, and gives its figures as plain data."""
+
+from __future__ import annotations
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import pandas as pd
+
+from d2ope import pipeline, stages
+from d2ope.baselines import pair_network
+from d2ope.inference import chain, crossfit, sums
+from d2ope.inference.folds import split_log
+from d2ope.loading.load import load_problem
+from d2ope.logs.spec import LogSpec, Source
+from d2ope.runner import Step, ThreadRunner
+from d2ope.settings import Settings
+from d2ope.study.simulators import Diabetes, Shifting
+from d2ope.threads import single_threaded
+
+Figures = dict[str, Any]
+HERE = Path(__file__).parent
+SEEDS = (5000, 5001, 5002)
+DIABETES, WIDE = Diabetes(), Shifting(variables=20)
+TARGET = {"target": "columns:pi_*"}
+EPISODES_AT_ONCE = 5000
+JOB = """\
+warehouse = "{rows}.duckdb"
+gamma = 0.95
+log = {{ table = "log", state = ["x*"] }}
+reference = {{ table = "starts" }}
+policies = {{ target = "columns:pi_*" }}
+"""
+
+
+def truth(cell: str) -> float:
+    """As the coverage study found it, by rollouts."""
+    with (HERE.parent / "coverage" / f"{cell}.jsonl").open() as file:
+        return json.loads(file.readline())["truth"]
+
+
+def cpu_seconds() -> float:
+    return sum(os.times()[2:4]) + time.process_time()
+
+
+@contextmanager
+def timed() -> Iterator[Figures]:
+    figures, wall, cpu = {}, time.perf_counter(), cpu_seconds()
+    yield figures
+    figures |= {"seconds": time.perf_counter() - wall, "cpu_seconds": cpu_seconds() - cpu}
+
+
+def over_seeds(runs: list[Figures]) -> Figures:
+    errors = [run["estimate"] - truth("diabetes-20") for run in runs]
+    cpu = float(np.median([run["cpu_seconds"] for run in runs]))
+    return {
+        "cpu_seconds": cpu,
+        "errors": errors,
+        "rmse": float(np.sqrt(np.mean(np.square(errors)))),
+    }
+
+
+class TimingRunner(ThreadRunner):
+    def __init__(self, pool: ThreadPoolExecutor) -> None:
+        super().__init__(pool)
+        self.spent: list[tuple[str, float]] = []
+
+    def submit(self, stage: Callable[..., Any], step: Step, *arguments: Any) -> Future[Any]:
+        def with_clock(*given: Any) -> Any:
+            began, found = time.thread_time(), stage(*given)
+            self.spent.append((stages.STAGES[stage], time.thread_time() - began))
+            return found
+
+        return super().submit(with_clock, step, *arguments)
+
+
+def evaluate(log: Any, starts: Any, state: list[str], policies: Figures, workers: int) -> Figures:
+    """All that `d2ope.evaluate` does, with a clock on each stage."""
+    with timed() as whole, ThreadPoolExecutor(workers) as pool:
+        with timed() as loading:
+            problem = load_problem(log, LogSpec(state=state), policies, 0.95, starts)
+        runner = TimingRunner(pool)
+        result = pipeline.estimate(problem, Settings(), runner).results[0]
+    by_stage = Counter(load=loading["cpu_seconds"])
+    for name, seconds in runner.spent:
+        by_stage[name] += seconds
+    return whole | {"estimate": result.estimate, "std_error": result.std_error, "stages": by_stage}
+
+
+def variants(task: Any, count: int) -> Figures:
+    """The target, and mixtures of it with the logging policy."""
+
+    def mixture(share: float) -> Callable[[pd.DataFrame], Any]:
+        return lambda states: (
+            (1 - share) * task.target(states) + share * task.logging_policy(states)
+        )
+
+    return TARGET | {f"mixture {at}": mixture(at / 10) for at in range(1, count)}
+
+
+def on_diabetes(seed: int, policies: int = 1) -> Figures:
+    log, starts = DIABETES.log(20, seed), DIABETES.reference()
+    return evaluate(log, starts, DIABETES.state, variants(DIABETES, policies), workers=2)
+
+
+def help_seconds(_: Path) -> Figures:
+    runs = []
+    for _ in range(7):
+        with timed() as figures:
+            script = Path(sys.executable).with_name("d2ope")
+            subprocess.run([script, "--help"], check=True, capture_output=True)
+        runs.append(figures["seconds"])
+    return {"seconds": float(np.median(runs)), "slowest": max(runs)}
+
+
+def diabetes(_: Path) -> Figures:
+    on_diabetes(0)
+    one, five = ([on_diabetes(seed, policies) for seed in SEEDS] for policies in (1, 5))
+    return over_seeds(one) | {
+        "seconds": float(np.median([run["seconds"] for run in one])),
+        "five_policies_cpu_seconds": over_seeds(five)["cpu_seconds"],
+        "stages": {
+            name: float(np.median([r["stages"][name] for r in one])) for name in one[0]["stages"]
+        },
+    }
+
+
+def forest(_: Path) -> Figures:
+    """One iteration of fitted-Q evaluation on one of two folds. The paper allows 200."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    def pairs(rows: pd.DataFrame, actions: Any = None) -> np.ndarray:
+        chosen = DIABETES.target(rows).argmax(axis=1) if actions is None else actions
+        return np.column_stack([rows[DIABETES.state], chosen])
+
+    runs = []
+    for seed in SEEDS:
+        fold = DIABETES.log(20, seed).query("episode_id < 10")
+        taken, ahead = pairs(fold, fold.action), pairs(fold.query("step > 0"))
+        with timed() as figures:
+            trees = RandomForestRegressor(1000, max_depth=50, random_state=0).fit(
+                taken, fold.reward
+            )
+            trees.predict(ahead)
+        runs.append(figures | {"estimate": trees.predict(pairs(DIABETES.reference())).mean()})
+    return over_seeds(runs)
+
+
+def d3rlpy(folder: Path) -> Figures:
+    runs, starts = [], DIABETES.reference()
+    for seed in SEEDS:
+        log = DIABETES.log(20, seed)
+        rows = pd.concat([log, starts])
+        states = (rows[DIABETES.state] - log[DIABETES.state].mean()) / log[DIABETES.state].std()
+        arrays = {"states": states, "chosen": DIABETES.target(rows).argmax(axis=1)}
+        np.savez(folder / "log.npz", **arrays, **log[["action", "reward", "step"]])
+        python = HERE.parents[1] / ".venv-d3rlpy" / "bin" / "python"
+        printed = subprocess.check_output([python, HERE / "d3rlpy_fqe.py"], cwd=folder, text=True)
+        runs.append(json.loads(printed.splitlines()[-1]))
+    return over_seeds(runs)
+
+
+@single_threaded()
+def debias(_: Path) -> Figures:
+    """Order 2 from the same Q and ω, on two folds, as in the paper."""
+    log, starts = DIABETES.log(20, SEEDS[0]), DIABETES.reference()
+    sample = load_problem(log, LogSpec(state=DIABETES.state), TARGET, 0.95, starts).samples[
+        "target"
+    ]
+    split = split_log(sample, Settings(folds=2))
+    ours, whole, theirs, estimates = 0.0, 0.0, 0.0, []
+    for fold in split.folds:
+        logging = stages.fit_logging_policy(sample, split, fold)
+        basis = stages.fit_basis(sample, split, fold, logging)
+        q, omega = (fit(sample, split, fold, basis) for fit in (stages.fit_q, stages.fit_omega))
+        tau = stages.fit_tau(sample, split, fold, basis, omega)
+        models = stages.assemble(sample, split, fold, q, omega, tau, None)
+        rows, own_starts = split.held_out(sample, fold)
+        group = np.unique(split.row_group[rows], return_inverse=True)[1]
+        known = sums.terms(sample.subset(rows, own_starts), models)
+
+        laps = []
+        for _ in range(21):
+            with timed() as lap:
+                # Only δ and w are given, as they are to the pair network.
+                held_out = sample.subset(rows, own_starts)
+                u, v, v_mean = (tower.astype(float) for tower in tau.towers(held_out))
+                g = v - held_out.discount[:, None] * v_mean[held_out.next_state]
+                found = known._replace(u=u, g=g, start_v=v_mean[held_out.start])
+                blocks = sums.sum_terms(found, group, 0 * own_starts, len(fold.groups))
+                estimate = chain.estimates_by_order(blocks.with_fixed_starts(), 2)[1]
+                chain.scores_by_order(blocks.with_fixed_starts(), 2)
+            laps.append(lap["cpu_seconds"])
+        ours += float(np.median(laps))
+        with timed() as lap:
+            blocks = stages.sum_blocks(sample, split, fold, (0, 1), logging, models).sums
+            chain.estimates_by_order(blocks.with_fixed_starts(), crossfit.order_count(split))
+        whole += lap["cpu_seconds"]
+
+        network = pair_network.fit_pair_tau(split.training(sample, fold), fold.seed, width=512)
+        with timed() as lap:
+            partners = round(4_000_000 / len(sample))
+            paired = pair_network.debias_fold(held_out, group % 3, models, network, 0, partners, 2)
+        theirs += lap["cpu_seconds"]
+        estimates.append([estimate, paired[0][0]])
+    errors = np.mean(estimates, axis=0) - truth("diabetes-20")
+    return {
+        "chain": {"cpu_seconds": ours, "error": errors[0]},
+        "whole_stage_cpu_seconds": whole,
+        "pair_network": {"cpu_seconds": theirs, "error": errors[1]},
+    }
+
+
+def write_log(folder: Path, rows: str) -> Figures:
+    """The shifting task with ten more columns that do not matter, so its true value is the same."""
+    file, episodes = folder / f"{rows}.duckdb", -(-int(rows) // (WIDE.steps - 1))
+    if file.exists():
+        return {}
+    with duckdb.connect(file) as database:
+        database.from_df(WIDE.reference().assign(**Shifting().reference())).create("starts")
+        for first in range(0, episodes, EPISODES_AT_ONCE):
+            part = WIDE.log(min(EPISODES_AT_ONCE, episodes - first), SEEDS[0] + first)
+            table = database.from_df(part.assign(episode_id=part.episode_id + first))
+            (table.insert_into if first else table.create)("log")
+    return {}
+
+
+def shifting(folder: Path, rows: str, workers: str, policies: str) -> Figures:
+    evaluate(WIDE.log(3, 0), None, ["x*"], TARGET, 2)
+    log, starts = (Source(path=folder / f"{rows}.duckdb", table=name) for name in ("log", "starts"))
+    figures = evaluate(log, starts, ["x*"], variants(WIDE, int(policies)), int(workers))
+    return figures | {"error": figures["estimate"] - truth("shifting-400k")}
+
+
+def flow(folder: Path, rows: str) -> Figures:
+    """From a cold start, with Prefect's temporary server."""
+    (folder / "job.toml").write_text(JOB.format(rows=rows))
+    environment = {**os.environ, "PREFECT_HOME": str(folder / "prefect")}
+    with timed() as figures:
+        command = [sys.executable, "-m", "d2ope", "run", folder / "job.toml", "--json"]
+        (result,) = json.loads(subprocess.check_output(command, env=environment))["results"]
+    with duckdb.connect(folder / f"{rows}.duckdb", read_only=True) as database:
+        load, fit = database.sql("SELECT load_seconds, fit_seconds FROM ope.runs").fetchone()
+    own = {key: result[key] for key in ("estimate", "std_error", "verdict")}
+    error = result["estimate"] - truth("shifting-400k")
+    return figures | own | {"error": error, "load_seconds": load, "fit_seconds": fit}
+
+
+if __name__ == "__main__":
+    scratch, case, *given = sys.argv[1:]
+    found = globals()[case](Path(scratch), *given)
+    peaks = (
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    text = json.dumps(
+        found | {"peak_gb": max(peaks) * (1 if sys.platform == "darwin" else 1024) / 1e9}
+    )
+    print(json.dumps(json.loads(text, parse_float=lambda number: float(f"{float(number):.4g}"))))

@@ -1,0 +1,30 @@
+"""The table `q_at`: the states, and perhaps the actions, at which Q is wanted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from d2ope.data import QPoints, Transitions
+from d2ope.errors import InputError
+from d2ope.logs import limits
+from d2ope.logs.actions import read_actions
+from d2ope.logs.notes import Notes
+from d2ope.logs.rows import Rows
+from d2ope.logs.states import Layout
+
+
+def find_q_points(asked: Rows, action: str, layout: Layout, log: Transitions) -> QPoints:
+    if not len(asked):
+        raise InputError("`q_at` has 0 rows, and at least 1 state is needed.")
+    limits.Q_POINTS.check(len(asked) * (1 if asked.has(action) else len(log.actions)), "`q_at`")
+    first = layout.first_entry(asked)
+    states = np.arange(first, first + len(asked))
+    if not asked.has(action):
+        return QPoints(states, None)
+    taken = read_actions(asked, action, log.actions, Notes())[1]
+    asked.refuse(
+        asked.column(action),
+        taken < 0,
+        "Give every row an action, or leave the column out to ask about all of them.",
+    )
+    return QPoints(states, taken.astype(np.int64))

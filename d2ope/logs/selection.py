@@ -1,0 +1,63 @@
+"""Which columns and rows of a table a run can need, so that DuckDB hands over no others.
+
+It errs towards too many. The readers still check and cut what arrives, and where a name has no
+match every column is kept, so that the error can suggest the right one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from d2ope.logs import names
+from d2ope.logs.roles import RLLIB_COLUMNS, default_columns
+from d2ope.logs.spec import DEFAULT_COLUMNS, LogSpec
+from d2ope.timing import Window
+
+# The readers look at columns with these names, if only to warn about them.
+_TELLING = {
+    *DEFAULT_COLUMNS.values(),
+    *RLLIB_COLUMNS.values(),
+    *" ".join(names.SYNONYMS.values()).split(),
+    *names.DONE,
+    *("obs", "new_obs"),
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Attributes:
+    of_policies: Given the table's columns, those of each policy that is given as columns.
+    needs_past: Whether an episode under way needs its rows from before the window.
+    """
+
+    spec: LogSpec
+    of_policies: Callable[[Sequence[str]], list[list[str]]]
+    window: Window | None = None
+    needs_past: bool = True
+
+    def columns(self, present: Sequence[str]) -> set[str]:
+        named = [getattr(self.spec, role) for role in DEFAULT_COLUMNS]
+        named += [self.window.time] if self.window else []
+        found = [
+            *(names.alike(name, present) for name in named if name is not None),
+            *(
+                names.alike(glob, present) + names.matching(glob, present)
+                for glob in self.spec.state
+            ),
+            *self.of_policies(present),
+            *(self.role(role, present) for role in ("action", "reward")),
+        ]
+        if not all(found):
+            return set(present)
+        wanted = {names.plain(column) for columns in found for column in columns} | _TELLING
+        return {
+            column
+            for column in present
+            if {names.plain(column), names.plain(column).removeprefix(names.NEXT)} & wanted
+        }
+
+    def role(self, role: str, present: Sequence[str]) -> list[str]:
+        """The columns that could have this role."""
+        name = getattr(self.spec, role) or default_columns(list(present))[role]
+        return names.alike(name, present)

@@ -1,0 +1,76 @@
+"""The ratio π / b of the target's probability to the log's, from logged or estimated b."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
+
+from d2ope.data import Floats, Ints, Sample
+from d2ope.nuisance.basis import AS_FITTED, Basis
+from d2ope.nuisance.networks import CHUNK, inner_split
+
+CELLS_FOR_CALIBRATION = 500_000
+LEAST_TARGET_PROBABILITY = 1e-3
+
+
+def adapted(basis: Basis, sample: Sample) -> Basis:
+    """The basis for one target, from that target's training rows."""
+    if len(sample.actions) == 1:
+        return replace(basis, action_order=np.zeros(1, dtype=np.int64))
+    if sample.propensity is None:
+        return replace(basis, calibration=_calibration(sample, basis))
+    return basis
+
+
+def action_ratio(sample: Sample, basis: Basis) -> Floats:
+    """π(a|s) / b(a|s) at each row, or 0 at a state that cannot be reached.
+
+    An estimated b is least reliable where it is smallest, so those ratios level off.
+    """
+    target = sample.target_probability * sample.reachable
+    if sample.propensity is not None:
+        return target / sample.propensity
+    taken = np.empty(len(sample))
+    for at in range(0, len(sample), CHUNK):
+        rows = np.arange(at, min(at + CHUNK, len(sample)))
+        evidence, action = _evidence(sample, basis, rows)
+        taken[rows] = softmax(evidence @ basis.calibration, axis=1)[rows - at, action]
+    ratio: Floats = target / np.hypot(taken + 1e-12, 2 * target / np.sqrt(basis.rows))
+    return ratio
+
+
+def tamed(ratio: Floats, basis: Basis) -> Floats:
+    """The ratio to fit models with: no single row may decide a fit."""
+    capped: Floats = np.minimum(ratio, np.sqrt(basis.rows))
+    return capped
+
+
+def _evidence(sample: Sample, basis: Basis, rows: Ints) -> tuple[Floats, Ints]:
+    """log b, log π and π for each row and action, and the place of the action taken."""
+    states, order = sample.state[rows], basis.action_order
+    logging = basis.logging_policy(sample.states[states])[:, order]
+    target = sample.policy[states][:, order]
+    parts = [np.log(logging + 1e-30), np.log(target + LEAST_TARGET_PROBABILITY), target]
+    return np.stack(parts, axis=2), np.argsort(order)[sample.action[rows]]
+
+
+def _calibration(sample: Sample, basis: Basis) -> tuple[float, ...]:
+    """Refit b on rows that it never saw, with the target's probabilities as further evidence.
+
+    A new policy is often a variant of the logged one, and so knows what the model of b missed.
+    Errors in b that go with π are also the ones that bias the estimate.
+    """
+    rows = inner_split(len(sample))[1][: CELLS_FOR_CALIBRATION // len(sample.actions)]
+    evidence, action = _evidence(sample, basis, rows)
+    seen = evidence[np.arange(len(rows)), action].sum(axis=0)
+
+    def loss(weights: Floats) -> tuple[float, Floats]:
+        logs, moved = log_softmax(evidence @ weights, axis=1), weights - AS_FITTED
+        expected = np.einsum("na,nak->k", np.exp(logs), evidence)
+        misfit = moved @ moved - logs[np.arange(len(rows)), action].sum()
+        return float(misfit), 2 * moved + expected - seen
+
+    return tuple(minimize(loss, np.array(AS_FITTED), jac=True, method="L-BFGS-B").x.tolist())

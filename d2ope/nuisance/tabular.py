@@ -1,0 +1,63 @@
+"""τ as a table, for a log with few distinct states. Its v has full rank, so it can mend any Q."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from d2ope.data import Floats, Ints, Sample, States
+from d2ope.nuisance.features import thinned
+from d2ope.nuisance.protocols import Towers
+
+MAX_PAIRS = 200
+ROWS_FOR_TABLE = 50_000
+
+
+@dataclass(frozen=True)
+class TableTau:
+    """v flags the state and action. A state that is not among `keys` has no flag."""
+
+    keys: np.ndarray
+    last_layer: Floats
+
+    def pairs(self, sample: Sample) -> Ints:
+        """The number of each row's state and action, or -1."""
+        state = self._places(sample.states)[sample.state]
+        return np.where(state < 0, -1, state * len(sample.actions) + sample.action)
+
+    def towers(self, sample: Sample) -> Towers:
+        flags = self._places(sample.states)[:, None] == np.arange(len(self.keys))
+        width = len(self.last_layer)
+        v_mean = (flags[:, :, None] * sample.policy[:, None]).reshape(-1, width)
+        v = (self.pairs(sample)[:, None] == np.arange(width)).astype(float)
+        return Towers(v @ self.last_layer, v, v_mean)
+
+    def _places(self, states: States) -> Ints:
+        keys = _keys(states)
+        places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[places] == keys, places, -1)
+
+
+def empty_table(sample: Sample) -> TableTau | None:
+    """The table for this log, not yet fitted, or None if it has too many states."""
+    rows = np.arange(0, len(sample), -(-len(sample) // ROWS_FOR_TABLE))
+    keys = np.unique(_keys(sample.states[np.append(sample.state[rows], sample.next_state[rows])]))
+    width = len(keys) * len(sample.actions)
+    return TableTau(keys, np.eye(width)) if width <= MAX_PAIRS else None
+
+
+def fit_table(table: TableTau, sample: Sample) -> TableTau:
+    sample = thinned(sample, ROWS_FOR_TABLE)
+    _, v, v_mean = table.towers(sample)
+    moments = v.T @ (v - sample.discount[:, None] * v_mean[sample.next_state]) / len(sample)
+    # A pair that was never taken keeps the Q that it has.
+    unseen = v.sum(axis=0) == 0
+    inverse = np.linalg.pinv(moments + np.diag(unseen / len(sample)), 1e-10)
+    return replace(table, last_layer=inverse.T * ~unseen[:, None])
+
+
+def _keys(states: States) -> np.ndarray:
+    # Adding 0 gives -0.0 the same bytes as 0.0.
+    values = np.ascontiguousarray(np.nan_to_num(states.values, nan=np.inf) + 0.0)
+    return values.view(f"V{values.itemsize * values.shape[1]}").ravel()

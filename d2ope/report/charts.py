@@ -1,0 +1,79 @@
+"""Where things go in the report's charts, as percentages of the space that each has."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from d2ope.report.grids import Grid
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+
+    @classmethod
+    def over(cls, values: Sequence[float]) -> Axis:
+        low, high = min(values), max(values)
+        room = max(0.08 * (high - low), 1e-6 * max(abs(low), abs(high))) or 1.0
+        return cls(low - room, high + room)
+
+    def __call__(self, value: float) -> float:
+        return round(min(100.0, max(0.0, 100 * (value - self.low) / (self.high - self.low))), 2)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        """A few round numbers, and where they go."""
+        rough = (self.high - self.low) / 5
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = next(power * times for times in (1, 2, 5, 10) if power * times >= rough)
+        counts = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        placed = [(self(count * step), f"{count * step:z,.9g}") for count in counts]
+        return [(at, label) for at, label in placed if 3 < at < 97]
+
+
+def axis_of(grid: Grid) -> Axis:
+    """Intervals that are only shown aside may run off the edge: some orders are very noisy."""
+    main = [end for s in grid.spans if s.tone != "aside" for end in (s.lower, s.upper)]
+    least, most = min(main), max(main)
+    near = [
+        min(max(end, 2 * least - most), 2 * most - least)
+        for span in grid.spans
+        for end in (span.lower, span.upper)
+    ]
+    return Axis.over([*near, *grid.marks])
+
+
+class Trace(NamedTuple):
+    """One policy's history. A point is (x, lower, estimate, upper, verdict), with y downwards."""
+
+    policy: str
+    points: list[tuple[float, float, float, float, str]]
+    ticks: list[tuple[float, str]]
+    first: str
+    last: str
+
+
+def traces(history: Sequence[Mapping[str, Any]]) -> list[Trace]:
+    """All on the same axes, so that policies can be compared by eye."""
+    if not history:
+        return []
+    time = Axis.over(
+        [row["as_of"].timestamp() - history[0]["as_of"].timestamp() for row in history]
+    )
+    value = Axis.over([row[end] for row in history for end in ("lower", "upper")])
+    ticks = [(100 - at, label) for at, label in value.ticks]
+    first, last = (
+        f"{pick(row['as_of'] for row in history):%Y-%m-%d %H:%M %Z}" for pick in (min, max)
+    )
+    points: dict[str, list[tuple[float, float, float, float, str]]] = {}
+    for row in history:
+        x = time(row["as_of"].timestamp() - history[0]["as_of"].timestamp())
+        lower, middle, upper = (100 - value(row[key]) for key in ("lower", "estimate", "upper"))
+        points.setdefault(row["policy"], []).append((x, lower, middle, upper, row["verdict"]))
+    return [
+        Trace(policy, own, ticks, first, last * (last != first)) for policy, own in points.items()
+    ]

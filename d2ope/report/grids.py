@@ -1,0 +1,280 @@
+"""An evaluation as tables of plain text. The terminal, the page and the artifacts show these."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from d2ope.text import figure, percent
+
+if TYPE_CHECKING:
+    from d2ope.results import Comparison, Estimate, Evaluation, QValue, Result, SegmentValue
+
+# Columns of words, which line up on the left. The others hold numbers.
+WORDS = {"job", "as of", "alerts", "policy", "baseline", "segment", "action", "estimator"}
+WORDS |= {"verdict", "decision"}
+SEVERITIES = {"unreliable": "unreliable", "caution": "caution", "ok": "note"}
+ORDERS_SHOWN = 4
+BOUND_NOTE = "finite_sample bounds the sampling error given the fitted models, and not their bias."
+
+
+class Span(NamedTuple):
+    """An interval to draw. `tone` is a verdict or a decision."""
+
+    estimate: float
+    lower: float
+    upper: float
+    tone: str
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Attributes:
+    spans: Nothing, or an interval for each row.
+    marks: Values to draw a line at, such as a lift of 0.
+    """
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    spans: Sequence[Span] = ()
+    marks: Sequence[float] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.rows)
+
+
+class Notice(NamedTuple):
+    """`severity` is "unreliable", "caution" or "note"."""
+
+    severity: str
+    who: str
+    message: str
+
+
+def intervals(evaluation: Evaluation) -> list[Grid]:
+    by_segment = [lifts(evaluation, by_segment=True), segments(evaluation)]
+    return list(filter(None, [lifts(evaluation), values(evaluation), *by_segment]))
+
+
+def in_report(evaluation: Evaluation) -> list[Grid]:
+    further = (q_values, other_estimators, by_order, overlap)
+    return intervals(evaluation) + list(filter(None, (grid(evaluation) for grid in further)))
+
+
+def values(evaluation: Evaluation, true_values: Mapping[str, float] | None = None) -> Grid:
+    results = evaluation.results
+    truth = ["true value"] if true_values else []
+    rows = [
+        [
+            result.policy,
+            *_figures(result, result.std_error),
+            *([figure(true_values[result.policy], result.std_error)] if true_values else []),
+            *(figure(result.std_error, result.std_error), str(result.order), result.verdict),
+        ]
+        for result in results
+    ]
+    headings = ["policy", *_headings(evaluation), *truth, "std error", "order", "verdict"]
+    note = "The expected discounted sum of rewards."
+    return Grid("Value", headings, rows, note, [_span(r, r.verdict) for r in results])
+
+
+def lifts(evaluation: Evaluation, by_segment: bool = False) -> Grid:
+    found = evaluation.segment_comparisons if by_segment else evaluation.comparisons
+    if not found:
+        return Grid("", (), ())
+    rows = [
+        [
+            *([one.policy, one.segment] if one.segment else [one.policy]),
+            *_figures(one, one.std_error, signed=True),
+            *(_relative(one), one.decision.replace("_", " ")),
+        ]
+        for one in found
+    ]
+    names = ["policy", "segment"] if by_segment else ["policy"]
+    return Grid(
+        title=f"Lift over {found[0].baseline}" + ", by segment" * by_segment,
+        headings=[*names, "lift", _headings(evaluation)[1], "relative", "decision"],
+        rows=rows,
+        note="These intervals all hold at once." * (len(found) > 1),
+        spans=[_span(one, one.decision) for one in found],
+        marks=sorted({0.0, -found[0].margin}),
+    )
+
+
+def segments(evaluation: Evaluation) -> Grid:
+    found = [(result, part) for result in evaluation.results for part in result.segments]
+    rows = [
+        [
+            result.policy,
+            part.segment,
+            *_figures(part, part.std_error),
+            f"{part.starts:,}",
+            part.verdict,
+        ]
+        for result, part in found
+    ]
+    headings = ["policy", "segment", *_headings(evaluation), "starts", "verdict"]
+    note = "A policy's intervals all hold at once."
+    return Grid("Value by segment", headings, rows, note, [_span(p, p.verdict) for _, p in found])
+
+
+def q_values(evaluation: Evaluation) -> Grid:
+    rows = [
+        [
+            *(result.policy, str(q.row), "" if q.action is None else str(q.action)),
+            *(*_figures(q, q.std_error), q.verdict),
+        ]
+        for result in evaluation.results
+        for q in result.q_values
+    ]
+    headings = ["policy", "row", "action", *_headings(evaluation), "verdict"]
+    return Grid("Q at the rows of q_at", headings, rows, "Each interval holds on its own.")
+
+
+def other_estimators(evaluation: Evaluation) -> Grid:
+    """FQE comes with every result, so alone it is not shown."""
+    found = [(result, other) for result in evaluation.results for other in result.other_estimates]
+    rows = [
+        [
+            result.policy,
+            other.estimator + (f", order {other.order}" if other.order else ""),
+            *_figures(other, result.std_error),
+        ]
+        for result, other in found
+    ]
+    return Grid(
+        "Other estimators",
+        ["policy", "estimator", *_headings(evaluation)],
+        rows if any(other.estimator != "fqe" for _, other in found) else [],
+        BOUND_NOTE * any(result.bound is not None for result in evaluation.results),
+    )
+
+
+def by_order(evaluation: Evaluation) -> Grid:
+    rows, spans = [], []
+    for result in evaluation.results:
+        rows.append([result.policy, "Q alone", figure(result.fqe, result.std_error), ""])
+        spans.append(Span(result.fqe, result.fqe, result.fqe, "aside"))
+        for order, found in result.by_order.items():
+            if order <= max(ORDERS_SHOWN, result.order):
+                is_chosen = order == result.order
+                name = f"order {order}" + " (reported)" * is_chosen
+                rows.append([result.policy, name, *_figures(found, result.std_error)])
+                spans.append(_span(found, result.verdict if is_chosen else "aside"))
+    note = (
+        "Each order removes more bias and adds some noise. They should agree from the one reported."
+    )
+    return Grid(
+        "Estimate by order", ["policy", "estimator", *_headings(evaluation)], rows, note, spans
+    )
+
+
+def overlap(evaluation: Evaluation) -> Grid:
+    shown = {
+        "transitions": ("rows", ",.0f"),
+        "effective_rows": ("effective rows", ",.0f"),
+        "unsupported_share": ("decisions seldom logged", ".1%"),
+        "largest_weight_share": ("weight in the top row", ".2%"),
+        "weight_in_top_1_percent": ("in the top 1%", ".0%"),
+        "weight_in_top_10_percent": ("in the top 10%", ".0%"),
+        "weight_mass": ("total weight", ".2f"),
+    }
+    rows = [
+        [result.policy]
+        + [
+            format(result.diagnostics[name], form) if name in result.diagnostics else ""
+            for name, (_, form) in shown.items()
+        ]
+        for result in evaluation.results
+    ]
+    note = (
+        "Rows are weighted by how much more often the policy would meet them. The further it is "
+        "from the log, the fewer rows carry the answer. The total weight should be near 1."
+    )
+    return Grid("Overlap and weights", ["policy", *(h for h, _ in shown.values())], rows, note)
+
+
+def history(rows: Sequence[Mapping[str, Any]], zone: tzinfo | None = None) -> Grid:
+    """`rows` are those of `ope.estimate_history`, each with the kinds of its alerts."""
+    cells = []
+    for row in rows:
+        estimate, lower, upper = (
+            figure(row[key], row["std_error"]) for key in ("estimate", "lower", "upper")
+        )
+        moment = f"{row['as_of'].astimezone(zone or UTC):%Y-%m-%d %H:%M %Z}"
+        figures = estimate, f"{lower} to {upper}", f"{row['transitions']:,}"
+        cells.append(
+            [row["job"], row["policy"], moment, *figures, row["verdict"], ", ".join(row["alerts"])]
+        )
+    headings = ["job", "policy", "as of", "estimate", "interval", "rows", "verdict", "alerts"]
+    return Grid("History", headings, cells)
+
+
+def notices(evaluation: Evaluation) -> list[Notice]:
+    """Each distinct warning once, with whom it is about, worst first."""
+    about: dict[tuple[str, str], list[str]] = {}
+    for result in evaluation.results:
+        for finding in result.findings:
+            about.setdefault((finding.severity, finding.message), []).append(result.policy)
+        for part in result.segments:
+            for finding in part.findings:
+                who = f"{result.policy} for {part.segment}"
+                about.setdefault((finding.severity, finding.message), []).append(who)
+    everyone = [result.policy for result in evaluation.results]
+    return [
+        Notice(word, "all policies" if who == everyone and who[1:] else ", ".join(who), message)
+        for wanted, word in SEVERITIES.items()
+        for (severity, message), who in about.items()
+        if severity == wanted
+    ]
+
+
+def headlines(evaluation: Evaluation) -> list[tuple[str, str]]:
+    """What a report leads with, as (decision, sentence). One policy alone has its verdict."""
+    if evaluation.comparisons:
+        return [(one.decision, one.message) for one in evaluation.comparisons]
+    result = evaluation.results[0]
+    estimate, interval = _figures(result, result.std_error)
+    kind = _headings(evaluation)[1]
+    sentence = f"The value of {result.policy} is {estimate}, with a {kind} of {interval}."
+    advice = {
+        "ok": sentence,
+        "caution": f"{sentence} Read the warnings first.",
+        "unreliable": f"The log cannot tell the value of {result.policy}. Read the warnings.",
+    }
+    return [(result.verdict, advice[result.verdict])]
+
+
+def settings(evaluation: Evaluation) -> str:
+    return json.dumps(dict(evaluation.results[0].settings), indent=2, ensure_ascii=False)
+
+
+def _headings(evaluation: Evaluation) -> list[str]:
+    return ["estimate", f"{100 * evaluation.results[0].level:g}% interval"]
+
+
+def _figures(
+    value: Result | Estimate | Comparison | SegmentValue | QValue,
+    error: float,
+    signed: bool = False,
+) -> list[str]:
+    ends = [figure(e, error, signed=signed) for e in (value.lower, value.upper) if e is not None]
+    return [figure(value.estimate, error, signed=signed), " to ".join(ends)]
+
+
+def _span(value: Result | Estimate | Comparison | SegmentValue, tone: str) -> Span:
+    lower, upper = (value.estimate if end is None else end for end in (value.lower, value.upper))
+    return Span(value.estimate, lower, upper, tone)
+
+
+def _relative(one: Comparison) -> str:
+    if one.relative is None or one.relative_lower is None or one.relative_upper is None:
+        return ""
+    return (
+        f"{percent(one.relative)} ({percent(one.relative_lower)} to {percent(one.relative_upper)})"
+    )

@@ -1,0 +1,81 @@
+"""The report as one page, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from d2ope.errors import InputError
+from d2ope.report import charts, grids
+from d2ope.text import printable
+
+if TYPE_CHECKING:
+    from d2ope.results import Evaluation
+
+History = Sequence[Mapping[str, Any]]
+
+
+def page(evaluation: Evaluation, history: History = (), title: str = "", subtitle: str = "") -> str:
+    """`history` holds rows of `ope.estimate_history`."""
+    return _render(
+        "page.html",
+        title=title or "Policy evaluation",
+        subtitle=subtitle,
+        headlines=grids.headlines(evaluation),
+        grids=grids.in_report(evaluation),
+        notices=grids.notices(evaluation),
+        traces=charts.traces(history),
+        settings=grids.settings(evaluation).split("\n"),
+    )
+
+
+def summary(evaluation: Evaluation) -> str:
+    """The top of the report, to sit inside a notebook's page."""
+    return _render(
+        "summary.html",
+        headlines=grids.headlines(evaluation),
+        grids=grids.intervals(evaluation),
+        notices=grids.notices(evaluation),
+    )
+
+
+def history_image(history: History) -> str:
+    return _render("history.svg", traces=charts.traces(history))
+
+
+def check_destination(path: str | os.PathLike[str]) -> Path:
+    """Only a page is ever replaced, so a slip in a name cannot cost a log or a warehouse."""
+    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises on an unknown user)
+    if file.suffix.lower() not in (".html", ".htm") or file.is_dir():
+        raise InputError(f"The report cannot be written to {file}. Name a file that ends in .html.")
+    if not file.parent.is_dir():
+        raise InputError(f"The report's folder {file.parent} does not exist. Create it.")
+    return file
+
+
+def write(text: str, path: str | os.PathLike[str]) -> None:
+    check_destination(path).write_text(text, "utf-8")
+
+
+def _render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("d2ope.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(str(value)),
+    )
+    environment.globals.update(axis_of=charts.axis_of, WORDS=grids.WORDS)
+    return environment

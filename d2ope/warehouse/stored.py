@@ -1,0 +1,97 @@
+"""A stored run, read back whole."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from d2ope.alerts import Alert
+from d2ope.errors import InputError
+from d2ope.results import Comparison, Estimate, Finding, Result, SegmentValue
+from d2ope.validation import listed, suggestion
+from d2ope.warehouse.connection import connect
+from d2ope.warehouse.history import fetch, query
+from d2ope.warehouse.runs import TABLES, Row, Run
+
+T = TypeVar("T")
+
+_RUNS = """
+SELECT job, run_id FROM ope.runs WHERE status = 'succeeded'
+ORDER BY coalesce(window_end, started_at) DESC, started_at DESC, run_id DESC
+"""
+
+
+def stored_run(warehouse: Path, job: str | None, run_id: str | None, timeout: float) -> Run:
+    """The run whose id begins so, or else the job's latest."""
+    chosen = _choose(query(warehouse, _RUNS, {}, timeout), warehouse, job, run_id)
+    with connect(warehouse, write=False, timeout=timeout) as connection:
+        # A reader cannot migrate, so an older warehouse lacks the later tables.
+        listing = "SELECT table_name FROM duckdb_tables() WHERE schema_name = 'ope'"
+        present = {row["table_name"] for row in fetch(connection, listing, {})}
+        of_run = "FROM ope.{} WHERE run_id = $run ORDER BY rowid"
+        rows = {
+            table: fetch(connection, of_run.format(table), {"run": chosen})
+            if table in present
+            else []
+            for table in TABLES
+        }
+    (facts,) = rows["runs"]
+    return _made(
+        Run,
+        facts,
+        settings=json.loads(facts["settings"]),
+        results=tuple(_result(row, rows) for row in rows["estimates"] if row["is_headline"]),
+        comparisons=tuple(_made(Comparison, row, segment=None) for row in rows["comparisons"]),
+        segment_comparisons=tuple(_made(Comparison, row) for row in rows["segment_comparisons"]),
+        alerts=tuple(_made(Alert, row) for row in rows["alerts"]),
+    )
+
+
+def _choose(runs: list[Row], warehouse: Path, job: str | None, run_id: str | None) -> str:
+    jobs = sorted({run["job"] for run in runs})
+    if not runs:
+        raise InputError(f"{warehouse} holds no results. Run a job first, with `d2ope run`.")
+    if job is not None and job not in jobs:
+        raise InputError(
+            f"{warehouse} holds no results for {job!r}. {suggestion(job, jobs, 'jobs')}"
+        )
+    if job is None and run_id is None and len(jobs) > 1:
+        raise InputError(f"{warehouse} holds the jobs {listed(jobs)}. Name one with --job.")
+    ids: list[str] = [
+        run["run_id"]
+        for run in runs
+        if job in (None, run["job"]) and run["run_id"].startswith(run_id or "")
+    ]
+    if run_id is not None and len(ids) != 1:
+        raise InputError(
+            f"The ids of {len(ids)} successful runs begin with {run_id!r}. "
+            "`d2ope history --json` lists them."
+        )
+    return ids[0]
+
+
+def _result(headline: Row, rows: dict[str, list[Row]]) -> Result:
+    def own(table: str) -> list[Row]:
+        return [row for row in rows[table] if row["policy"] == headline["policy"]]
+
+    def findings(row: Row) -> tuple[Finding, ...]:
+        return tuple(_made(Finding, finding) for finding in json.loads(row["findings"]))
+
+    debiased = [row for row in own("estimates") if row["estimator"] == headline["estimator"]]
+    others = [row for row in own("estimates") if row not in debiased]
+    debiased.sort(key=lambda row: row["order"])
+    return _made(
+        Result,
+        headline,
+        estimates=tuple(_made(Estimate, row) for row in debiased + others),
+        findings=tuple(_made(Finding, row) for row in own("warnings")),
+        diagnostics={row["name"]: row["value"] for row in own("diagnostics")},
+        segments=tuple(_made(SegmentValue, row, findings=findings(row)) for row in own("segments")),
+    )
+
+
+def _made(kind: type[T], row: Row, **given: Any) -> T:
+    names = {field.name for field in fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: value for name, value in row.items() if name in names} | given)

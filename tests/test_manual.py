@@ -1,0 +1,66 @@
+"""The reference pages against the code."""
+
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+import typer
+
+from d2ope.cli.app import app
+from d2ope.cli.gate import DECISION_CONDITIONS, VERDICT_CONDITIONS
+from d2ope.policies.specs import FORMS
+from d2ope.results import Comparison, QValue, SegmentValue
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
+
+
+def flags_in(text):
+    return set(re.findall(r"--[a-z-]+", text))
+
+
+def test_each_command_is_listed_with_exactly_its_flags():
+    text = page("commands.md")
+    shared = flags_in(text.partition("The log's flags are")[2])
+    listed = {
+        name: flags_in(row) | (shared if "The log's flags" in row else set())
+        for name, row in re.findall(r"(?m)^\| `(\w+).*\|(.*)\|$", text)
+    }
+    assert listed == {
+        name: flags_in(" ".join(flag for parameter in command.params for flag in parameter.opts))
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("decisions.md", [f.name for k in (Comparison, QValue, SegmentValue) for f in fields(k)]),
+        ("operations.md", [*VERDICT_CONDITIONS, *DECISION_CONDITIONS]),
+        ("policies.md", list(FORMS.values())),
+    ],
+)
+def test_every_name_is_on_its_page(name, words):
+    assert [word for word in words if f"`{word}`" not in page(name)] == []
+
+
+def test_every_rule_of_the_verdict_is_explained():
+    source = (ROOT / "d2ope" / "inference" / "verdict.py").read_text("utf-8")
+    codes = re.findall(r'Finding\(\s*"(\w+)"', source)
+    assert len(codes) > 15
+    assert [code for code in codes if f"`{code}`" not in page("method.md")] == []
+
+
+@pytest.mark.parametrize("file", PAGES, ids=lambda file: file.name)
+def test_links_lead_somewhere(file):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", file.read_text("utf-8")):
+        target = file.parent / path if path else file
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
