@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import TypeVar
 
+import pyarrow as pa
+
 from d2ope import stages
 from d2ope.data import Problem, Sample, Segment
 from d2ope.inference.bound import check_rewards
@@ -38,6 +40,8 @@ def estimate(
     comparing.check(problem.samples)
     if settings.reward_range:
         check_rewards(problem.log, settings.reward_range)
+    # The table that was read has been freed by now, but malloc keeps its pages unless it is asked.
+    pa.system_memory_pool().release_unused()
     log, split = problem.log, split_log(problem.log, settings)
     folds = [(Step(fold=number), log, split, fold) for number, fold in enumerate(split.folds, 1)]
     logging = [runner.submit(stages.fit_logging_policy, *fold) for fold in folds]

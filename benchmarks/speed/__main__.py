@@ -56,6 +56,8 @@ def measure(folder: str, arguments: list[str], copies: int) -> list[dict[str, An
     while any(process.poll() is None for process in running):
         peaks = list(map(max, peaks, map(resident_bytes, running)))
         time.sleep(0.25)
+    if any(process.returncode for process in running):
+        sys.exit(f"The case {arguments[0]} failed.")
     found = [json.loads(process.communicate()[0]) for process in running]
     # Sampling can miss a short peak, which the process's own high-water mark holds.
     return [

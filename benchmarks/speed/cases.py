@@ -252,7 +252,7 @@ def flow(folder: Path, rows: str) -> Figures:
         command = [sys.executable, "-m", "d2ope", "run", folder / "job.toml", "--json"]
         (result,) = json.loads(subprocess.check_output(command, env=environment))["results"]
     with duckdb.connect(folder / f"{rows}.duckdb", read_only=True) as database:
-        load, fit = database.sql("SELECT load_seconds, fit_seconds FROM ope.runs").fetchone()
+        load, fit = database.sql("SELECT load_seconds, fit_seconds FROM ope.runs").fetchall()[-1]
     own = {key: result[key] for key in ("estimate", "std_error", "verdict")}
     error = result["estimate"] - truth("shifting-400k")
     return figures | own | {"error": error, "load_seconds": load, "fit_seconds": fit}
