@@ -18,11 +18,11 @@ test-slow: install
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
-# Resumes too. From nothing it takes about half an hour.
+# Resumes too. From nothing it takes about 25 minutes.
 decisions: install
 	$(BIN)/python -m benchmarks.decisions
 
-# About 25 minutes, and 8 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
+# About 20 minutes, and 8 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
 benchmark: install .venv-d3rlpy/.installed
 	$(BIN)/python -m benchmarks.speed $(CASES)
 

@@ -149,11 +149,13 @@ class Sample(Transitions):
     `actions` ends with any label that only this policy uses.
 
     Attributes:
-        reach: The states that can be reached from the starts, where that is known not to be all.
+        members: For a segment, a flag for each state.
+        is_closed: Whether the log never leaves that segment.
     """
 
     policy: Floats
-    reach: Flags | None = None
+    members: Flags | None = None
+    is_closed: bool = False
 
     @classmethod
     def of(cls, log: Transitions, policy: Floats, extra_actions: tuple[Label, ...] = ()) -> Sample:
@@ -179,7 +181,9 @@ class Sample(Transitions):
     @property
     def reachable(self) -> Flags:
         """For each row, whether the target could come to its state."""
-        return np.ones(len(self), dtype=bool) if self.reach is None else self.reach[self.state]
+        if self.members is None or not self.is_closed:
+            return np.ones(len(self), dtype=bool)
+        return self.members[self.state]
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
@@ -194,12 +198,13 @@ class Sample(Transitions):
             self,
             start=self.start[starts],
             start_episode=None if self.start_episode is None else self.start_episode[starts],
-            reach=None if is_left else segment.members,
+            members=segment.members,
+            is_closed=not is_left,
         )
 
     def _with_states(self, used: Ints) -> Self:
-        reach = None if self.reach is None else self.reach[used]
-        return replace(self, states=self.states[used], policy=self.policy[used], reach=reach)
+        members = None if self.members is None else self.members[used]
+        return replace(self, states=self.states[used], policy=self.policy[used], members=members)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from base64 import b64encode
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
+from typing import Any
 from uuid import UUID
 
 import httpx
@@ -57,11 +58,8 @@ def publish(attempt: Attempt) -> None:
         history = series_until(attempt.job.warehouse, run, HISTORY_TIMEOUT)
     # A description is Markdown, so it holds no user's text. No slug has two hyphens in a row.
     key, of_run = f"d2ope-{slug(run.job)}", f"of run `{run.run_id}`."
-    results = [
-        row | {"warnings": " ".join(row["warnings"])} for row in records(run.evaluation, "results")
-    ]
-    create_table_artifact(results, key, f"The results {of_run}")
-    if comparisons := records(run.evaluation, "comparisons"):
+    create_table_artifact(_cells(records(run.evaluation, "results")), key, f"The results {of_run}")
+    if comparisons := _cells(records(run.evaluation, "comparisons")):
         create_table_artifact(comparisons, f"{key}--comparisons", f"The comparisons {of_run}")
     create_markdown_artifact(
         markdown.report(run.evaluation, history), f"{key}--report", f"The report {of_run}"
@@ -72,6 +70,16 @@ def publish(attempt: Attempt) -> None:
             f"data:image/svg+xml;base64,{image}", f"{key}--history", f"The history as {of_run}"
         )
     _mark_crashed(attempt.crashed)
+
+
+def _cells(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The UI reads the text in a table as Markdown."""
+
+    def cell(value: object) -> object:
+        text = " ".join(value) if isinstance(value, list) else value
+        return markdown.escaped(text) if isinstance(text, str) else value
+
+    return [{name: cell(value) for name, value in row.items()} for row in rows]
 
 
 def announce(attempt: Attempt) -> None:

@@ -81,9 +81,9 @@ def test_debiasing_mends_a_q_that_knows_nothing_and_doubts_a_state_never_seen():
 
 def test_q_on_continuous_states_is_never_called_ok():
     log = small_log(100)
-    result = d2ope.evaluate(log, "uniform", "x", 0, q_at=pd.DataFrame({"x": [0.5]}), **QUICK)
-    assert [q.estimate for q in result.q_values] == pytest.approx([0.5, 1.5], abs=0.35)
-    assert {q.verdict for q in result.q_values} == {"caution"}
+    result = d2ope.evaluate(log, "uniform", "x", 0, q_at=pd.DataFrame({"x": [0.5, 9]}), **QUICK)
+    assert [q.estimate for q in result.q_values[:2]] == pytest.approx([0.5, 1.5], abs=0.35)
+    assert [q.verdict for q in result.q_values] == 2 * ["caution"] + 2 * ["unreliable"]
     assert (result.verdict, result.findings[-1].code) == ("ok", "q_is_smoothed")
 
 
@@ -97,6 +97,12 @@ def test_a_policy_against_itself_gives_exactly_zero():
     (one,) = d2ope.compare(small_log(), policies, "x", 0.5, **QUICK).comparisons
     assert (one.policy, one.baseline, one.decision) == ("b", "a", "no_worse")
     assert (one.estimate, one.std_error, one.lower, one.upper) == (0, 0, 0, 0)
+
+
+def test_rounding_does_not_decide_between_equal_values():
+    policies = {"new": "constant:1", "current": "logged"}
+    (one,) = d2ope.compare(small_log().assign(reward=0.7), policies, "x", 0.9, **QUICK).comparisons
+    assert (one.decision, one.lower, one.upper) == ("no_worse", 0, 0)
 
 
 def test_for_single_decisions_logged_is_the_mean_reward_and_segments_are_its_means():
@@ -123,6 +129,17 @@ def test_a_plan_that_helps_one_group_and_harms_another_is_told_apart():
     assert (basic.decision, gold.decision, gold.verdict) == ("worse", "better", "ok")
     assert is_near(basic, -0.25 * 5)
     assert is_near(gold, 0.5 * 5)
+
+
+def test_a_gap_in_a_small_segment_is_not_lost_among_the_other_rows():
+    log = small_log(400)
+    log.loc[log.step == 0, "x"] = log.x.where(log.episode_id % 10 > 0, 2.5)
+    log["action"] *= log.x < 1.85
+    result = d2ope.evaluate(log, "uniform", "x", 0.5, segments="x:1.85", **QUICK)
+    rest, gap = result.segments
+    assert "unreliable" not in (result.verdict, rest.verdict)
+    assert gap.verdict == "unreliable"
+    assert gap.findings[0].code == "unsupported_actions"
 
 
 def test_without_propensities_the_logging_policy_given_as_columns_matches_logged():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import lightgbm as lgb
 import numpy as np
 
-from d2ope.data import Flags, Floats, Ints, Transitions
+from d2ope.data import Flags, Floats, Ints, States, Transitions
 from d2ope.nuisance.encoding import Encoder
 
 MAX_ROWS = 10_000
@@ -26,12 +26,14 @@ def measure(log: Transitions, seed: int) -> dict[str, float]:
 
 
 def measure_starts(log: Transitions) -> dict[str, float]:
-    return {"far_start_share": far_start_share(log)} if log.start_episode is None else {}
+    if log.start_episode is not None:
+        return {}
+    return {"far_start_share": float(is_far(log, log.states[_some(log.start, 1000)]).mean())}
 
 
-def far_start_share(log: Transitions) -> float:
-    """The share of reference states outside the log's range, or far from its nearest state."""
-    logged, starts = log.states[_some(log.state)], log.states[_some(log.start, 1000)]
+def is_far(log: Transitions, starts: States) -> Flags:
+    """Whether each state is outside the log's range, or far from its nearest state."""
+    logged = log.states[_some(log.state)]
     encoder, outside = Encoder.fit(logged), np.zeros(len(starts), dtype=bool)
     for index, column in enumerate(log.states.columns):
         seen, asked = log.states.values[log.state, index], starts.values[:, index]
@@ -45,8 +47,10 @@ def far_start_share(log: Transitions) -> float:
     # The log's own distances are between its halves: neighbours in time would be too close.
     first, second = np.array_split(encoder(logged), 2)
     usual = float(np.quantile(_nearest(_some(second, 1000), first), 0.99))
-    nearest = _nearest(encoder(starts), np.vstack([first, second]))
-    return float(np.mean(outside | (nearest > max(1.25 * usual, 0.5))))
+    parts = np.array_split(encoder(starts), -(-len(starts) // 1000))
+    nearest = np.concatenate([_nearest(part, np.vstack([first, second])) for part in parts])
+    far: Flags = outside | (nearest > max(1.25 * usual, 0.5))
+    return far
 
 
 def markov_gain(log: Transitions, rows: Ints, encoder: Encoder, rng: np.random.Generator) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from d2ope.data import Floats
 from d2ope.inference.conclusion import Conclusion
 from d2ope.inference.decision import data_factor, decide, in_words
-from d2ope.inference.order import Choice, choose_order
+from d2ope.inference.order import ROUNDING, Choice, choose_order
 from d2ope.inference.simultaneous import joint_critical_value
 from d2ope.results import Comparison, worst
 from d2ope.settings import Settings
@@ -48,7 +48,11 @@ def _lift(pair: Pair, settings: Settings) -> _Lift:
     lowest = max(candidate.lowest_order, baseline.lowest_order)
     choice = choose_order(series, lowest, settings.order)
     scores = candidate.scores(choice.order) - baseline.scores(choice.order)
-    return _Lift(choice, float(series.estimates[choice.order - 1]), scores, series.freedom)
+    estimate = float(series.estimates[choice.order - 1])
+    # Where the values are exact and equal, rounding must not decide between them.
+    if abs(estimate) + np.linalg.norm(scores) <= ROUNDING * abs(baseline.result.estimate):
+        return _Lift(Choice(choice.order, 0.0, contracts=True), 0.0, 0 * scores, series.freedom)
+    return _Lift(choice, estimate, scores, series.freedom)
 
 
 def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comparison:

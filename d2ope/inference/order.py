@@ -14,6 +14,7 @@ CLEAR = 2.0
 MATERIAL = 0.25
 LOOK_AHEAD = 2
 MAX_RATIO = 0.9
+ROUNDING = 1e-9
 # Above this, w leaves real imbalance, and order 1's standard error misses the noise in Q.
 IMBALANCE_FOR_ORDER_ONE = 4.0
 
@@ -74,7 +75,7 @@ def _change(series: Series, low: int, high: int) -> tuple[float, float]:
 
 def _differs(series: Series, low: int, high: int) -> bool:
     size, noise = _change(series, low, high)
-    rounding = 1e-9 * abs(series.estimates[low - 1])
+    rounding = ROUNDING * abs(series.estimates[low - 1])
     return bool(size > max(CLEAR * noise, MATERIAL * series.std_errors[low - 1], rounding))
 
 

@@ -24,7 +24,7 @@ ENOUGH_EXAMPLES = 30
 
 @dataclass(frozen=True)
 class Overlap:
-    """For each action (rows) and band of its logging probability (columns, rarest first).
+    """For each set of rows, each action, and each band of its logging probability, rarest first.
 
     Attributes:
         wanted: How often the target would take it.
@@ -38,22 +38,35 @@ class Overlap:
         return Overlap(self.wanted + other.wanted, self.taken + other.taken)
 
     def unsupported(self, actions: tuple[Label, ...], repeats: int = 1) -> dict[Label, float]:
-        """The share of the target's decisions that lack support, for each action that has any."""
-        wanted, taken = self.wanted.cumsum(axis=1) / repeats, self.taken.cumsum(axis=1) / repeats
+        """The share of the target's decisions that lack support, for each action that has any.
+
+        It is for the set of rows where that share is greatest.
+        """
+        wanted, taken = self.wanted.cumsum(axis=2) / repeats, self.taken.cumsum(axis=2) / repeats
         scarce = (wanted > MAX_RATIO * (taken + 0.5)) & (taken < ENOUGH_EXAMPLES)
-        lacking = scarce | (taken[:, -1:] == 0)
-        shares = (wanted * lacking).max(axis=1) / (wanted[:, -1].sum() or 1.0)
+        lacking = scarce | (taken[:, :, -1:] == 0)
+        totals = np.maximum(wanted[:, :, -1].sum(axis=1, keepdims=True), 1e-9)
+        shares = max((wanted * lacking).max(axis=2) / totals, key=np.sum)
         return {actions[a]: float(shares[a]) for a in np.argsort(-shares) if shares[a] > 0}
 
 
 def count_overlap(sample: Sample, logging_policy: Callable[[States], Floats]) -> Overlap:
-    """`logging_policy` gives b(a | s), from a model that was not fitted on these rows."""
-    count, reached = len(sample.actions), sample.reachable
-    state, action = sample.state[reached], sample.action[reached]
-    logging = logging_policy(sample.states[state]) if count > 1 else np.ones((len(state), 1))
+    """`logging_policy` gives b(a | s), from a model that was not fitted on these rows.
+
+    A segment's own rows are also counted apart: a gap there would be lost among the others.
+    """
+    count = len(sample.actions)
+    logging = np.ones((len(sample), 1))
+    if count > 1:
+        logging = logging_policy(sample.states[sample.state])
     logging = np.pad(logging, ((0, 0), (0, count - logging.shape[1])))
     band = (BINS - 1 + 3 * np.log2(np.maximum(logging, 1e-30))).clip(0, BINS - 1).astype(int)
     cell = band + BINS * np.arange(count)
-    wanted = sum_by(cell.ravel(), sample.policy[state].ravel(), count * BINS)
-    taken = np.bincount(cell[np.arange(len(state)), action], minlength=count * BINS)
-    return Overlap(wanted.reshape(count, BINS), taken.reshape(count, BINS).astype(float))
+    own_cell = cell[np.arange(len(sample)), sample.action]
+    sets = [sample.reachable, *([] if sample.members is None else [sample.members[sample.state]])]
+    wanted = [
+        sum_by(cell[rows].ravel(), sample.policy[sample.state[rows]].ravel(), count * BINS)
+        for rows in sets
+    ]
+    taken = [np.bincount(own_cell[rows], minlength=count * BINS) for rows in sets]
+    return Overlap(*np.array([wanted, taken], dtype=float).reshape(2, len(sets), count, BINS))

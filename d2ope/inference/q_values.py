@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from d2ope.data import Floats, Ints, QPoints, Sample, States
+from d2ope.inference.assumptions import is_far
 from d2ope.inference.chain import q_corrections
 from d2ope.inference.crossfit import order_count, pool
 from d2ope.inference.folds import Fold, Split
@@ -126,6 +127,7 @@ def _as_rows(sample: Sample, points: QPoints) -> tuple[Ints, Sample]:
 def _support(sample: Sample, asked: Sample, table: TableTau | None) -> list[Verdict]:
     if table is None:
         examples = np.bincount(sample.action, minlength=len(sample.actions))[asked.action]
+        examples *= ~is_far(sample, asked.states)[asked.state]
     else:
         # Pair -1, a state that the log lacks, takes the last count, which is 0.
         logged = table.pairs(sample)

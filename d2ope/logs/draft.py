@@ -48,6 +48,7 @@ def draft_job(
         '# Each is a spec, such as "columns:pi_*", "column:NAME", "sql:EXPRESSION",',
         '# "constant:LABEL" or "python:module:function".',
         *_policy_lines(proposal),
+        '# current = "logged"  # compares them with the policy that made the log',
     ]
     return "\n".join(lines) + "\n"
 

@@ -65,14 +65,16 @@ def traces(history: Sequence[Mapping[str, Any]]) -> list[Trace]:
         [row["as_of"].timestamp() - history[0]["as_of"].timestamp() for row in history]
     )
     value = Axis.over([row[end] for row in history for end in ("lower", "upper")])
-    ticks = [(100 - at, label) for at, label in value.ticks]
+    ticks = [(round(100 - at, 2), label) for at, label in value.ticks]
     first, last = (
         f"{pick(row['as_of'] for row in history):%Y-%m-%d %H:%M %Z}" for pick in (min, max)
     )
     points: dict[str, list[tuple[float, float, float, float, str]]] = {}
     for row in history:
         x = time(row["as_of"].timestamp() - history[0]["as_of"].timestamp())
-        lower, middle, upper = (100 - value(row[key]) for key in ("lower", "estimate", "upper"))
+        lower, middle, upper = (
+            round(100 - value(row[key]), 2) for key in ("lower", "estimate", "upper")
+        )
         points.setdefault(row["policy"], []).append((x, lower, middle, upper, row["verdict"]))
     return [
         Trace(policy, own, ticks, first, last * (last != first)) for policy, own in points.items()

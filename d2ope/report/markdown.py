@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from d2ope.results import Evaluation
 
 # Markup, and the starts of what a renderer would turn into a link.
-_ACTIVE = re.compile(r"[\\`*_\[\]<>&|~#!$@]|:(?=/)|(?<=www)\.")
+_ACTIVE = re.compile(r"[\\`*\[\]<>&|~#$@]|(?<![^\W_])_|_(?![^\W_])|:(?=/)|(?<=www)\.")
+# What would begin a list or a rule.
+_LEADING = re.compile(r"^(\s*\d+(?=[.)](\s|$))|\s*(?=[-+]([-\s]|$)))")
 
 
 def report(evaluation: Evaluation, history: Sequence[Mapping[str, Any]] = ()) -> str:
@@ -37,7 +39,7 @@ def report(evaluation: Evaluation, history: Sequence[Mapping[str, Any]] = ()) ->
 
 
 def escaped(text: str) -> str:
-    return _ACTIVE.sub(r"\\\g<0>", printable(text))
+    return _LEADING.sub(r"\1\\", _ACTIVE.sub(r"\\\g<0>", printable(text)))
 
 
 def _table(grid: grids.Grid) -> str:

@@ -35,6 +35,11 @@ def no_fit(monkeypatch):
     return install
 
 
+def as_shown(cell):
+    (inline,) = MarkdownIt("commonmark").parseInline(cell)
+    return "".join(token.content for token in inline.children if token.type == "text")
+
+
 def task_names(client, run):
     await_task_records(run.prefect_run_id, LAST_TASK)
     of_run = FlowRunFilter(id={"any_": [run.prefect_run_id]})
@@ -70,7 +75,7 @@ def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_cl
     of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})
     artifacts = {a.key: a.data for a in prefect_client.read_artifacts(artifact_filter=of_run)}
     (row,) = json.loads(artifacts["d2ope-pricing"])
-    assert (row["policy"], row["lower"]) == (ODD_NAME, expected.lower)
+    assert (as_shown(row["policy"]), row["lower"]) == (ODD_NAME, expected.lower)
 
 
 def test_the_flow_stores_and_publishes_the_decision_that_compare_gives(tmp_path, prefect_client):
@@ -89,7 +94,8 @@ def test_the_flow_stores_and_publishes_the_decision_that_compare_gives(tmp_path,
     of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})
     artifacts = {a.key: a.data for a in prefect_client.read_artifacts(artifact_filter=of_run)}
     (row,) = json.loads(artifacts["d2ope-pricing--comparisons"])
-    assert row == asdict(expected.comparisons[0])
+    shown = {key: as_shown(cell) if isinstance(cell, str) else cell for key, cell in row.items()}
+    assert shown == asdict(expected.comparisons[0])
     shown = MarkdownIt("commonmark").enable("table").render(artifacts["d2ope-pricing--report"])
     assert f"<td>{html.escape(HOSTILE_NAME)}</td>" in shown
     assert html.escape(expected.comparisons[0].message, quote=False) in shown

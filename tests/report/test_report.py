@@ -129,6 +129,11 @@ def test_any_text_survives_a_markdown_table(text):
     assert f"<td>x{html.escape(printable(text), quote=False)}x</td>" in shown
 
 
+@given(st.text(st.sampled_from("a1.)-+_=*# "), min_size=1).map(str.strip).filter(bool))
+def test_any_text_survives_on_a_line_of_its_own(text):
+    assert MarkdownIt("commonmark").render(escaped(text)) == f"<p>{text}</p>\n"
+
+
 @given(st.floats(-1e100, 1e100), st.floats(0, 1e100))
 def test_an_axis_holds_any_interval(lower, width):
     axis = Axis.over([lower, lower + width])
@@ -137,7 +142,7 @@ def test_an_axis_holds_any_interval(lower, width):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [1280, 375])
+@pytest.mark.parametrize("width", [1280, 901, 375])
 def test_in_a_browser_it_fits_asks_for_nothing_and_shows_names_as_typed(cli, warehouse, width):
     from playwright.sync_api import sync_playwright
 
