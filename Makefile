@@ -18,7 +18,7 @@ test-slow: install
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
-# Resumes too. From nothing it takes about 25 minutes.
+# Resumes too. From nothing it takes about 20 minutes.
 decisions: install
 	$(BIN)/python -m benchmarks.decisions
 

@@ -19,12 +19,12 @@ FOLDER = Path(__file__).parent
 FIRST_SEED = 4000
 PLAN = {
     "five-candidates": (200, experiments.five_candidates),
-    "circle-50": (200, partial(experiments.circle, 50)),
+    "circle-50": (100, partial(experiments.circle, 50)),
     "circle-5": (100, partial(experiments.circle, 5)),
     "clipped-diabetes-5": (100, experiments.clipped_diabetes),
-    "shifting-segments-and-q": (60, experiments.continuous),
-    "shifting-similar": (40, partial(experiments.similar, "shifting")),
-    "diabetes-similar": (40, partial(experiments.similar, "diabetes")),
+    "shifting-segments-and-q": (40, experiments.continuous),
+    "shifting-similar": (30, partial(experiments.similar, "shifting")),
+    "diabetes-similar": (30, partial(experiments.similar, "diabetes")),
 }
 
 

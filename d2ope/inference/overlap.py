@@ -56,7 +56,7 @@ def count_overlap(sample: Sample, logging_policy: Callable[[States], Floats]) ->
     A segment's own rows are also counted apart: a gap there would be lost among the others.
     """
     count = len(sample.actions)
-    logging = np.ones((len(sample), 1))
+    logging: Floats = np.ones((len(sample), 1))
     if count > 1:
         logging = logging_policy(sample.states[sample.state])
     logging = np.pad(logging, ((0, 0), (0, count - logging.shape[1])))
