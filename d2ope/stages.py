@@ -115,6 +115,8 @@ def assemble(
         models = replace(models, q_unsettled=q.unsettled, shared_features=len(q.basis.sizes))
         if isinstance(weights, omega.NetworkWeights):
             models = replace(models, targeting=fit_targeting(training, q, weights))
+    if isinstance(weights, omega.NetworkWeights):
+        models = replace(models, propensity_misfit=weights.basis.propensity_misfit)
     if reward_range is None:
         return models
     can_end = bool((sample.discount == 0).any())

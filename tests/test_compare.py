@@ -150,6 +150,8 @@ def test_without_propensities_the_logging_policy_given_as_columns_matches_logged
     result = d2ope.evaluate(log, "columns:pi_*", "x", 0, **QUICK)
     assert result.diagnostics["effective_rows"] > 0.95 * len(log)
     assert result.estimate == pytest.approx(log.reward.mean(), abs=0.02)
+    # The log cannot show that this is the very policy that made it, and not a near relative.
+    assert "poor_propensities" in [finding.code for finding in result.findings]
 
 
 @pytest.mark.parametrize(

@@ -101,6 +101,7 @@ def conclude(
         "degrees_of_freedom": series.freedom,
         "fold_agreement": agreement[at],
         "fqe_unsettled": float(np.mean([fold.q_unsettled for fold in folds])),
+        "propensity_misfit": float(np.mean([fold.propensity_misfit for fold in folds])),
         "unsupported_share": sum(unsupported.values()),
     }
     diagnostics = {

@@ -22,7 +22,7 @@ MAX_CHUNK = 16_384
 
 @dataclass(frozen=True)
 class HeldOut:
-    """All that is kept of held-out rows. The last three fields are those of the models."""
+    """All that is kept of held-out rows. The last four fields are those of the models."""
 
     sums: Sums
     tally: Tally
@@ -30,11 +30,12 @@ class HeldOut:
     clipped: Floats
     q_unsettled: float
     shared_features: int
+    propensity_misfit: float
     extent: Extent | None
 
     def __add__(self, other: HeldOut) -> HeldOut:
         added = self.sums + other.sums, self.tally + other.tally, self.overlap + other.overlap
-        of_models = self.q_unsettled, self.shared_features, self.extent
+        of_models = self.q_unsettled, self.shared_features, self.propensity_misfit, self.extent
         return HeldOut(*added, self.clipped + other.clipped, *of_models)
 
 
@@ -70,6 +71,7 @@ def sum_part(
             sum_clipped(found, chunk, models.extent),
             models.q_unsettled,
             models.shared_features,
+            models.propensity_misfit,
             models.extent,
         )
 

@@ -45,6 +45,7 @@ class Models:
     targeting: Callable[[Sample], tuple[Floats, Floats]] | None = None
     q_unsettled: float = 0.0
     shared_features: int = 0
+    propensity_misfit: float = 0.0
     extent: Extent | None = None
 
 

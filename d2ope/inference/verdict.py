@@ -189,6 +189,16 @@ def _assumptions(figures: Figures) -> Iterator[Finding]:
             "like states, so the logging policy acted on something outside the state. That is "
             "harmless only if it has no bearing on what follows. Add it to the state.",
         )
+    misfit = figures.get("propensity_misfit", 0.0)
+    if misfit >= 0.02:
+        yield Finding(
+            "poor_propensities",
+            "caution",
+            f"The log has no propensities, and the model of them misses much: this policy's own "
+            f"probabilities cut its log loss by {misfit:.2f} a row. The weights lean on those, "
+            "which pulls the estimate towards the logged value by an amount that the interval "
+            "does not cover. Log the propensities, or use `logged` if this policy made the log.",
+        )
     if not figures["units_kept_whole"]:
         yield Finding(
             "few_units",

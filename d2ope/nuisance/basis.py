@@ -69,11 +69,12 @@ class Dictionary:
 
 @dataclass(frozen=True)
 class Basis:
-    """One fold's features. `ratios.adapted` sets the last two fields for each target.
+    """One fold's features. `ratios.adapted` sets the last three fields for each target.
 
     Attributes:
         sizes: The prior variance of a value function along each feature, largest first.
         calibration: The weights of log b, log π and π in the logits of an estimated b.
+        propensity_misfit: The held-out log loss for each row that π removes from that b.
     """
 
     dictionary: Dictionary
@@ -85,6 +86,7 @@ class Basis:
     seed: int
     action_order: Ints
     calibration: tuple[float, ...] = AS_FITTED
+    propensity_misfit: float = 0.0
 
     def features(self, seen: Description) -> Tensor:
         """Uncorrelated and of unit variance over the log, and bounded everywhere."""

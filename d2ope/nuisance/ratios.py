@@ -21,7 +21,8 @@ def adapted(basis: Basis, sample: Sample) -> Basis:
     if len(sample.actions) == 1:
         return replace(basis, action_order=np.zeros(1, dtype=np.int64))
     if sample.propensity is None:
-        return replace(basis, calibration=_calibration(sample, basis))
+        calibration, misfit = _calibration(sample, basis)
+        return replace(basis, calibration=calibration, propensity_misfit=misfit)
     return basis
 
 
@@ -57,11 +58,12 @@ def _evidence(sample: Sample, basis: Basis, rows: Ints) -> tuple[Floats, Ints]:
     return np.stack(parts, axis=2), np.argsort(order)[sample.action[rows]]
 
 
-def _calibration(sample: Sample, basis: Basis) -> tuple[float, ...]:
+def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float]:
     """Refit b on rows that it never saw, with the target's probabilities as further evidence.
 
     A new policy is often a variant of the logged one, and so knows what the model of b missed.
-    Errors in b that go with π are also the ones that bias the estimate.
+    But the more b leans on π, the more the ratio is pulled towards 1. So this also gives what π
+    adds to the fit, beyond chance.
     """
     rows = inner_split(len(sample))[1][: CELLS_FOR_CALIBRATION // len(sample.actions)]
     evidence, action = _evidence(sample, basis, rows)
@@ -73,4 +75,8 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[float, ...]:
         misfit = moved @ moved - logs[np.arange(len(rows)), action].sum()
         return float(misfit), 2 * moved + expected - seen
 
-    return tuple(minimize(loss, np.array(AS_FITTED), jac=True, method="L-BFGS-B").x.tolist())
+    full, alone = (
+        minimize(loss, np.array(AS_FITTED), jac=True, method="L-BFGS-B", bounds=bounds)
+        for bounds in (None, [(None, None), (0, 0), (0, 0)])
+    )
+    return tuple(full.x.tolist()), max(0.0, float(alone.fun - full.fun) - 1) / len(rows)
