@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -34,9 +34,8 @@ class HeldOut:
     extent: Extent | None
 
     def __add__(self, other: HeldOut) -> HeldOut:
-        added = self.sums + other.sums, self.tally + other.tally, self.overlap + other.overlap
-        of_models = self.q_unsettled, self.shared_features, self.propensity_misfit, self.extent
-        return HeldOut(*added, self.clipped + other.clipped, *of_models)
+        added = ("sums", "tally", "overlap", "clipped")
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in added})
 
 
 def part_count(split: Split) -> int:
