@@ -14,7 +14,7 @@ test: install
 test-slow: install
 	$(BIN)/python -m pytest -m slow
 
-# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes about an hour.
+# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes 80 minutes.
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
