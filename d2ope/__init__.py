@@ -9,14 +9,28 @@ from d2ope.errors import InputError
 
 if TYPE_CHECKING:
     from d2ope.api import compare, evaluate
-    from d2ope.results import Comparison, Evaluation, Result
+    from d2ope.results import (
+        Comparison,
+        Estimate,
+        Evaluation,
+        Finding,
+        QValue,
+        Result,
+        SegmentValue,
+    )
 
-__all__ = ["Comparison", "Evaluation", "InputError", "Result", "compare", "evaluate"]
-
-_LAZY = {
-    **dict.fromkeys(("compare", "evaluate"), "d2ope.api"),
-    **dict.fromkeys(("Comparison", "Evaluation", "Result"), "d2ope.results"),
-}
+__all__ = [
+    "Comparison",
+    "Estimate",
+    "Evaluation",
+    "Finding",
+    "InputError",
+    "QValue",
+    "Result",
+    "SegmentValue",
+    "compare",
+    "evaluate",
+]
 
 # In a checkout, flows/, tasks/ and sql/ lie beside this package. An install puts them inside it.
 _CHECKOUT = Path(__file__).parent.parent
@@ -25,9 +39,9 @@ if (_CHECKOUT / "pyproject.toml").is_file() and (_CHECKOUT / "flows").is_dir():
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    return getattr(import_module("d2ope.api" if name.islower() else "d2ope.results"), name)
 
 
 def __dir__() -> list[str]:

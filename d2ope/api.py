@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from d2ope.errors import InputError
 
@@ -89,6 +89,8 @@ def evaluate(
         InputError: The log, the policy or a setting cannot be used.
     """
     options = {name: value for name, value in locals().items() if name in _OPTIONS}
+    if isinstance(cast("object", policy), Mapping):
+        raise InputError("`policy` is one policy. For several, call d2ope.compare.")
     return compare(log, {_name_of(policy): policy}, state, gamma, **options).results[0]
 
 
@@ -118,7 +120,7 @@ def compare(
     """
     from d2ope.loading.load import load_problem
     from d2ope.logs.spec import LogSpec
-    from d2ope.nuisance import Learners
+    from d2ope.nuisance.protocols import Learners
     from d2ope.settings import Comparing, Settings
     from d2ope.validation import suggestion, validated
 
@@ -129,7 +131,7 @@ def compare(
         given["also"] = [given["also"]]
 
     def checked(model: type[Model]) -> Model:
-        return validated(model, {name: given[name] for name in model.model_fields}, "evaluate")
+        return validated(model, {name: given[name] for name in model.model_fields}, "The keywords")
 
     settings, spec, comparing = checked(Settings), checked(LogSpec), checked(Comparing)
     _check_policies(policies)
@@ -148,9 +150,8 @@ def compare(
 
 
 def _check_policies(policies: object) -> None:
-    if not (
-        isinstance(policies, Mapping) and policies and all(isinstance(n, str) for n in policies)
-    ):
+    names = policies if isinstance(policies, Mapping) else ()
+    if not (names and all(isinstance(name, str) and name.strip() for name in names)):
         raise InputError(
             "`policies` should map each name to a policy, as in "
             '{"new": "columns:pi_*", "current": "logged"}.'
@@ -173,7 +174,7 @@ def _check_learners(**learners: object) -> None:
 
 def _name_of(policy: object) -> str:
     name = policy if isinstance(policy, str) else getattr(policy, "__name__", "<lambda>")
-    return "policy" if name == "<lambda>" else str(name)
+    return "policy" if name.strip() in ("<lambda>", "") else str(name)
 
 
 def _source(log: object, table: str | None) -> object:
@@ -184,4 +185,4 @@ def _source(log: object, table: str | None) -> object:
         return log
     if not isinstance(log, str | os.PathLike):
         raise InputError("`table` needs `log` to be the path of a DuckDB file or a workbook.")
-    return validated(Source, {"path": log, "table": table}, "evaluate")
+    return validated(Source, {"path": log, "table": table}, "The keywords")

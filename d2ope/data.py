@@ -91,6 +91,7 @@ class Transitions:
     start_episode: Ints | None
     actions: tuple[Label, ...]
     gamma: float
+    horizon: int | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.state)
@@ -224,6 +225,7 @@ class Problem:
         findings: What reading the log turned up. Every policy's result carries them.
         counts: Figures about the log, such as rows lost. They join each result's diagnostics.
         asked: How the log and the policies were given, as plain data for a report.
+        columns: The log's own column for each role, if it has one.
     """
 
     log: Transitions
@@ -233,3 +235,5 @@ class Problem:
     segments: tuple[Segment, ...] = ()
     q_points: QPoints | None = None
     asked: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, str | None] = field(default_factory=dict)
+    state_types: dict[str, str] = field(default_factory=dict)

@@ -25,7 +25,7 @@ from d2ope.logs.spec import LogSpec, Source
 from d2ope.settings import Comparing, Settings
 from d2ope.timing import Duration, Schedule, Window, WindowTable
 from d2ope.toml_files import BACKSLASH_HINT, read_toml
-from d2ope.validation import suggestion, validated
+from d2ope.validation import no_boolean, suggestion, validated
 
 MAX_WORKERS = 256
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
@@ -93,12 +93,7 @@ class Job(BaseModel):
 
     _file: Path = PrivateAttr()
 
-    @field_validator("gamma", "lock_timeout", mode="before")
-    @classmethod
-    def _is_no_boolean(cls, value: Any) -> Any:
-        if isinstance(value, bool):
-            raise ValueError("it should be a number")
-        return value
+    _are_numbers = field_validator("gamma", "lock_timeout", mode="before")(no_boolean)
 
     @field_validator("policies")
     @classmethod

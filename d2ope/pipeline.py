@@ -17,9 +17,10 @@ from d2ope.inference.conclusion import Brief, Conclusion
 from d2ope.inference.folds import Split, split_log
 from d2ope.inference.held_out import part_count
 from d2ope.inference.sums import Models
-from d2ope.nuisance import Learners, QModel
+from d2ope.nuisance import QModel
 from d2ope.nuisance.basis import Basis
 from d2ope.nuisance.behaviour import LoggingPolicy
+from d2ope.nuisance.protocols import Learners
 from d2ope.results import Evaluation
 from d2ope.runner import Pending, Runner, Step, ThreadRunner, available_cores
 from d2ope.settings import Comparing, Settings
@@ -38,8 +39,7 @@ def estimate(
 ) -> Evaluation:
     """Value every policy and compare them. All of them share the folds and the features."""
     comparing.check(problem.samples)
-    if settings.reward_range:
-        check_rewards(problem.log, settings.reward_range)
+    check_rewards(problem.log, settings.reward_range)
     # The table that was read has been freed by now, but malloc keeps its pages unless it is asked.
     pa.system_memory_pool().release_unused()
     log, split = problem.log, split_log(problem.log, settings)
@@ -138,7 +138,8 @@ def _value_policy(target: _Target, shared: _Shared, name: str) -> list[Pending[C
         overall = target.submit(stages.add_q_values, settings, overall, points, corrections)
     conclusions = [overall]
     for part in map(target.within, problem.segments):
-        checks = part.runner.submit(stages.check_segment, part.step, part.sample, shared.checks)
+        known = part.sample, shared.checks, overall
+        checks = part.runner.submit(stages.check_segment, part.step, *known)
         conclusions.append(_debias(part, shared, brief, checks, _fit_weights(part, shared, q)))
     return conclusions
 

@@ -92,7 +92,7 @@ class Comparison:
     Attributes:
         segment: None for the lift over all starts.
         relative: The lift over |baseline|. None where the baseline could be 0.
-        verdict: The worse of the two sides'.
+        verdict: The worst of the two sides' and the lift's own.
         data_factor: For "cannot_tell", how many times the log would decide, if at most 100.
         message: The decision in words.
     """
@@ -116,6 +116,15 @@ class Comparison:
     message: str
 
 
+_ROWS: dict[str, type] = {
+    "comparisons": Comparison,
+    "segment_comparisons": Comparison,
+    "segments": SegmentValue,
+    "q_values": QValue,
+    "warnings": Finding,
+}
+
+
 class _Shown:
     """Frames, a report and a notebook's view."""
 
@@ -128,7 +137,7 @@ class _Shown:
         """
         from d2ope.report.frames import table
 
-        frame: pd.DataFrame = table(self._evaluation(), part).to_pandas()
+        frame: pd.DataFrame = table(self._evaluation(), part, _ROWS).to_pandas()
         return frame
 
     def to_polars(self, part: Part = "results") -> pl.DataFrame:
@@ -137,7 +146,7 @@ class _Shown:
 
         from d2ope.report.frames import table
 
-        return pl.DataFrame(table(self._evaluation(), part))
+        return pl.DataFrame(table(self._evaluation(), part, _ROWS))
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The report, as one page that needs no network. It is also written to `path`, if given."""
@@ -196,10 +205,6 @@ class Result(_Shown):
         return {e.order: e for e in self.estimates if e.estimator == DEBIASED and e.order}
 
     @property
-    def other_estimates(self) -> list[Estimate]:
-        return [estimate for estimate in self.estimates if estimate.estimator != DEBIASED]
-
-    @property
     def fqe(self) -> float:
         """The estimate from fitted-Q evaluation alone, before any debiasing."""
         return next(e.estimate for e in self.estimates if e.estimator == "fqe")
@@ -222,7 +227,8 @@ class Result(_Shown):
             f"{self.policy}: {self.estimate:.4g}, {100 * self.level:g}% interval "
             f"[{self.lower:.4g}, {self.upper:.4g}], order {self.order}, verdict {self.verdict}"
         )
-        return "\n  - ".join([headline, *self.warnings])
+        of_parts = [f"For {s.segment}: {f.message}" for s in self.segments for f in s.findings]
+        return "\n  - ".join([headline, *self.warnings, *of_parts])
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator
 
 from d2ope.errors import InputError
-from d2ope.validation import suggestion
+from d2ope.validation import no_boolean, suggestion
 
 MAX_ORDER = 8
 Baseline = Literal[
@@ -69,6 +69,8 @@ class Comparing(BaseModel):
     margin: FiniteFloat = Field(
         default=0.0, ge=0, description="A loss this small, in the value's units, is no worse."
     )
+
+    _margin_is_a_number = field_validator("margin", mode="before")(no_boolean)
 
     def check(self, policies: Collection[str]) -> None:
         if len(policies) < 2 and (self.baseline is not None or self.margin):

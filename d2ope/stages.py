@@ -7,14 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from d2ope.data import Label, Problem, QPoints, Sample, Transitions
-from d2ope.inference import assumptions, q_values
+from d2ope.inference import assumptions, q_values, returns
 from d2ope.inference.bound import extent_of
 from d2ope.inference.conclusion import Brief, Conclusion, conclude
 from d2ope.inference.evaluation import evaluate_all
 from d2ope.inference.folds import Fold, Split, split_log
 from d2ope.inference.held_out import HeldOut, sum_part
 from d2ope.inference.overlap import Overlap, count_overlap
-from d2ope.inference.sums import Models, terms
+from d2ope.inference.sums import Models, Traits, terms
 from d2ope.nuisance import (
     OmegaLearner,
     OmegaModel,
@@ -48,9 +48,12 @@ def check_assumptions(log: Transitions, settings: Settings) -> dict[str, float]:
 
 
 @single_threaded()
-def check_segment(sample: Sample, checks: dict[str, float]) -> dict[str, float]:
+def check_segment(
+    sample: Sample, checks: dict[str, float], overall: Conclusion
+) -> dict[str, float]:
     """A segment of the reference can lie far from the log where the whole does not."""
-    return checks | assumptions.measure_starts(sample)
+    of_log = {k: v for k, v in overall.result.diagnostics.items() if k in returns.FIGURES}
+    return checks | of_log | assumptions.measure_starts(sample)
 
 
 @single_threaded()
@@ -109,18 +112,18 @@ def assemble(
     reward_range: tuple[float, float] | None,
 ) -> Models:
     """A user's own Q or ω is used just as it is."""
-    models, training = Models(q, weights, towers), split.training(sample, fold)
+    models, traits, training = Models(q, weights, towers), Traits(), split.training(sample, fold)
     training = thinned(training, int(TARGETING_ROWS * growth(len(training)) ** 0.5))
     if isinstance(q, fqe.BoostedQ) and not isinstance(weights, omega.PropensityWeights):
-        models = replace(models, q_unsettled=q.unsettled, shared_features=len(q.basis.sizes))
+        traits = Traits(q_unsettled=q.unsettled, shared_features=len(q.basis.sizes))
         if isinstance(weights, omega.NetworkWeights):
             models = replace(models, targeting=fit_targeting(training, q, weights))
     if isinstance(weights, omega.NetworkWeights):
-        models = replace(models, propensity_misfit=weights.basis.propensity_misfit)
-    if reward_range is None:
-        return models
-    can_end = bool((sample.discount == 0).any())
-    return replace(models, extent=extent_of(terms(training, models), reward_range, can_end))
+        traits = traits._replace(propensity_misfit=weights.basis.propensity_misfit)
+    if reward_range is not None:
+        can_end = bool((sample.discount == 0).any())
+        traits = traits._replace(extent=extent_of(terms(training, models), reward_range, can_end))
+    return replace(models, traits=traits)
 
 
 @single_threaded()

@@ -15,7 +15,8 @@ def printable(text: str) -> str:
 
 def figure(value: float, std_error: float, *, signed: bool = False) -> str:
     """`value` down to the second significant digit of its standard error."""
-    sign = "+z" if signed and value else "z"
+    # A lift keeps its sign however small it is: the decision turns on it.
+    sign = "+" if signed and value else "z"
     if not (math.isfinite(value) and math.isfinite(std_error)) or std_error <= 1e-9 * abs(value):
         return f"{value:{sign}.6g}"
     decimals = 1 - math.floor(math.log10(std_error))

@@ -11,7 +11,15 @@ from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from cronsim import CronSim, CronSimError
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    field_validator,
+    model_validator,
+)
 
 from d2ope.errors import InputError
 from d2ope.validation import nearest
@@ -19,7 +27,7 @@ from d2ope.validation import nearest
 DAY = timedelta(days=1)
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _DURATION = re.compile(
-    r"(\d{1,6}(?:\.\d+)?)\s*(s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)"
+    r"(\d{1,10}(?:\.\d+)?)\s*(s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)"
 )
 _LONGEST = 36_500 * DAY
 
@@ -36,7 +44,15 @@ def _duration(value: Any) -> timedelta:
     return timedelta(seconds=float(found[1]) * _SECONDS[found[2][0]])
 
 
-Duration = Annotated[timedelta, BeforeValidator(_duration)]
+def _as_typed(span: timedelta) -> str:
+    """As a job file takes it, so that stored settings can be pasted into one."""
+    unit = next((unit for unit in "dhm" if not span.total_seconds() % _SECONDS[unit]), "s")
+    return f"{span.total_seconds() / _SECONDS[unit]:f}".rstrip("0").rstrip(".") + unit
+
+
+Duration = Annotated[
+    timedelta, BeforeValidator(_duration), PlainSerializer(_as_typed, when_used="json")
+]
 PositiveDuration = Annotated[Duration, Field(ge=timedelta(seconds=1))]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
@@ -18,11 +19,18 @@ Location = tuple[int | str, ...]
 
 
 def validated(model: type[Model], data: Mapping[str, Any], where: str) -> Model:
-    """`data` as a `model`. `where` starts the message of any error, such as a file's name."""
+    """`data` as a `model`. `where`, such as a file's name, starts the message of any error."""
     try:
         return model.model_validate(dict(data))
     except ValidationError as error:
         raise InputError(f"{where}: {' '.join(_sentences(model, error.errors()))}") from None
+
+
+def no_boolean(value: Any) -> Any:
+    """Pydantic would read true as 1."""
+    if isinstance(value, bool):
+        raise ValueError("it should be a number")
+    return value
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
@@ -56,6 +64,9 @@ def _sentences(model: type[BaseModel], errors: list[ErrorDetails]) -> Iterator[s
     meant = set()
     for location, group in by_key.items():
         key, first = ".".join(map(str, location)), group[0]
+        # A list whose only item was refused is also reported as too short.
+        if first["type"] == "too_short" and any(other[:-1] == location for other in by_key):
+            continue
         if first["type"] == "extra_forbidden":
             known = _walk(model, location[:-1])[1]
             meant.add((*location[:-1], nearest(str(location[-1]), known)))
@@ -68,16 +79,19 @@ def _sentences(model: type[BaseModel], errors: list[ErrorDetails]) -> Iterator[s
 
 
 def _bad_value(key: str, errors: list[ErrorDetails]) -> str:
-    reasons = dict.fromkeys(
-        error["msg"].removeprefix("Value error, ").replace("Input should", "it should").rstrip(".")
-        for error in errors
-    )
+    reasons = dict.fromkeys(_reworded(error["msg"]) for error in errors)
     reason, value = ", or ".join(reasons), errors[0]["input"]
     if not key:
         return f"{reason[:1].upper()}{reason[1:]}."
     if isinstance(value, Mapping):
         return f"In `{key}`: {reason}."
     return f"`{key}` is {repr(value)[:80]}: {reason}."
+
+
+def _reworded(reason: str) -> str:
+    """Pydantic speaks of tuples, which a job file does not have."""
+    reason = re.sub(r"^(Input|Tuple) should", "it should", reason.removeprefix("Value error, "))
+    return reason.replace("a valid tuple", "a list").replace(" after validation", "").rstrip(".")
 
 
 def _walk(model: type[BaseModel], location: Location) -> tuple[Location, list[str]]:

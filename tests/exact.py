@@ -9,7 +9,7 @@ from d2ope.inference.bound import extent_of
 from d2ope.inference.conclusion import Brief, conclude
 from d2ope.inference.folds import split_log
 from d2ope.inference.held_out import sum_part
-from d2ope.inference.sums import Models, terms
+from d2ope.inference.sums import Models, Traits, terms
 from d2ope.sequences import draw
 from d2ope.settings import Settings
 
@@ -52,7 +52,7 @@ def conclusion(sample, nuisances, parts=1, name="target", **settings):
     split, models = split_log(sample, settings), Models(nuisances, nuisances, nuisances)
     if settings.reward_range:
         extent = extent_of(terms(sample, models), settings.reward_range, can_end=False)
-        models = replace(models, extent=extent)
+        models = replace(models, traits=Traits(extent=extent))
 
     def uniform(states):
         return np.full((len(states), len(sample.actions)), 1 / len(sample.actions))

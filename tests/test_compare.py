@@ -2,6 +2,7 @@
 
 import json
 
+import made_up
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,6 +62,7 @@ def test_q_is_given_for_each_row_and_action(on_circle):
     assert all(map(is_near, new.q_values, EXACT_Q[[2, 0, 1]].ravel()))
     assert {q.verdict for q in new.q_values} == {"ok"}
     assert [(q.row, q.action) for q in current.q_values] == [(0, None), (1, None), (2, None)]
+    assert "q_without_action" in [finding.code for finding in current.findings]
 
 
 def test_debiasing_mends_a_q_that_knows_nothing_and_doubts_a_state_never_seen():
@@ -140,6 +142,8 @@ def test_a_gap_in_a_small_segment_is_not_lost_among_the_other_rows():
     assert "unreliable" not in (result.verdict, rest.verdict)
     assert gap.verdict == "unreliable"
     assert gap.findings[0].code == "unsupported_actions"
+    assert f"For x ≥ 1.85: {gap.findings[0].message}" in repr(result)
+    assert "x ≥ 1.85" in set(result.to_pandas("warnings").segment)
 
 
 def test_without_propensities_the_logging_policy_given_as_columns_matches_logged():
@@ -154,12 +158,81 @@ def test_without_propensities_the_logging_policy_given_as_columns_matches_logged
     assert "poor_propensities" in [finding.code for finding in result.findings]
 
 
+def split_test(treated=(0.95, 0.1), episodes=300, steps=15):
+    """Each episode keeps to one arm. Treating pays only the third time in a row."""
+    rng, streak, rows = np.random.default_rng(0), np.zeros(episodes), []
+    arm = rng.choice(treated, episodes)
+    for step in range(steps):
+        action = rng.random(episodes) < arm
+        reward = np.where(action, 10.0 * (streak == 2), 1.0) + rng.normal(size=episodes)
+        rows.append(pd.DataFrame({"streak": streak, "arm": arm, "action": action, "step": step}))
+        rows[-1]["reward"], streak = reward, action * np.minimum(streak + 1, 2)
+    return pd.concat(rows).rename_axis("episode_id").reset_index()
+
+
+def test_logged_is_doubted_where_the_episodes_earned_something_else():
+    log, policies = split_test(), {"new": "uniform", "current": "logged"}
+    earned = (log.reward * 0.7**log.step).groupby(log.episode_id).sum().mean()
+    found = d2ope.compare(log, policies, "streak", 0.7, segments="streak", **QUICK)
+    new, current = found.results
+    assert (new.verdict, current.findings[0].code) == ("ok", "returns_disagree")
+    assert current.estimate + current.diagnostics["returns_gap"] == pytest.approx(earned, abs=0.15)
+    assert {one.decision for one in found.comparisons + found.segment_comparisons} == {
+        "no_decision"
+    }
+
+    mended = d2ope.evaluate(log, "logged", ["streak", "arm"], 0.7, **QUICK)
+    assert mended.verdict == "ok"
+    assert mended.estimate == pytest.approx(earned, abs=0.5 * mended.std_error)
+
+
+@pytest.mark.parametrize(
+    ("rule", "decision", "verdict"),
+    [
+        ("sql:if(x > 2.5, 0, if(x > 0, 1, 0))", "no_decision", "unreliable"),
+        ("sql:if(x > 3, 0, if(x > 0, 1, 0))", "no_decision", "unreliable"),
+        ("sql:if(x > 2.5, 2, if(x > 0, 1, 0))", "no_decision", "unreliable"),
+        ("sql:if(x > 0, 1, 0)", "no_worse", "ok"),
+    ],
+)
+def test_a_lift_made_of_untried_actions_decides_nothing(rule, decision, verdict):
+    log = small_log(500).assign(action=lambda rows: 1 * (rows.x > 0))
+    found = d2ope.compare(log, {"new": rule, "now": "logged"}, "x", 0, margin=0.005, **QUICK)
+    assert [result.verdict for result in found.results] == ["ok", "ok"]
+    assert (found.comparisons[0].decision, found.comparisons[0].verdict) == (decision, verdict)
+
+
+def test_an_untried_action_could_earn_anything_and_so_optimism_tries_it():
+    log = small_log(100).assign(plan=lambda rows: np.where(rows.x > 0, "gold", "basic"))
+    log["action"] *= log.plan == "basic"
+    asked = pd.DataFrame({"plan": ["gold"]})
+    tried, untried = d2ope.evaluate(log, "constant:0", "plan", 0, q_at=asked, **QUICK).q_values
+    assert (untried.lower, untried.upper) == (log.reward.min(), log.reward.max())
+    assert (tried.upper < untried.upper, untried.verdict) == (True, "unreliable")
+
+
+@pytest.mark.parametrize(("gamma", "most"), [(1, 2), (0.9, 1.9)])
+def test_the_bound_is_cut_to_what_the_horizon_allows(gamma, most):
+    log = small_log().assign(reward=lambda rows: 1.0 * (rows.x > -1))
+    result = d2ope.evaluate(log, "uniform", "x", gamma, horizon=2, reward_range=(0, 1), **QUICK)
+    assert result.bound.upper == pytest.approx(most)
+
+
+def test_a_frame_with_no_rows_has_the_same_columns(on_circle):
+    bare = d2ope.Evaluation((made_up.result(),))
+    for part in ("comparisons", "segments", "segment_comparisons", "q_values", "warnings"):
+        assert bare.to_polars(part).is_empty()
+        assert list(bare.to_pandas(part)) == list(on_circle.to_pandas(part))
+
+
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
         ({"baseline": "curent"}, "Did you mean 'current'"),
         ({"margin": -1}, "`margin` is -1"),
         ({"margin": float("nan")}, "`margin` is nan"),
+        ({"margin": True}, "`margin` is True: it should be a number"),
+        ({"policies": {" ": "uniform"}}, "should map each name to a policy"),
         ({"segment": "x"}, "Did you mean 'segments'"),
         ({"segments": "reward"}, "not a state column. Add it to `state`"),
         ({"segments": "x"}, "30 groups of start states.*age:30,60"),

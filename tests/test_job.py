@@ -99,6 +99,8 @@ def test_other_spellings_give_the_same_job(load, typed):
         ("[log]", '[log]\nquery = "SELECT 1"', "not both"),
         ('candidate = "columns:pi_*"', "", "at least one policy"),
         ('"columns:pi_*"', "3", "`policies.candidate` is 3"),
+        ("[log]", '[alerts]\ndecision = "worse"\n[log]', "it should be a list.$"),
+        ("[log]", '[alerts]\ndecision = ["bad"]\n[log]', "or 'no_decision'.$"),
         ("[log]", "[runner]\nworkers = 0\n[log]", "`runner.workers` is 0"),
         ("[log]", f"[estimator]\nseed = {2**63}\n[log]", "seed"),
     ],
@@ -129,6 +131,12 @@ def test_damage_gives_a_job_or_an_input_error(load, start, length, insert):
     with contextlib.suppress(InputError):
         job = load(JOB.encode()[:start] + insert + JOB.encode()[start + length :])
         assert job.warehouse.is_absolute()
+
+
+@given(st.integers(0, 800_000), st.sampled_from(["s", "m", "h", ".5s"]))
+def test_a_stored_span_of_time_can_be_pasted_into_a_job(count, unit):
+    runner = RunnerTable(keep_fits=f"{count}{unit}")
+    assert RunnerTable(**runner.model_dump(mode="json")) == runner
 
 
 def test_the_manual_names_every_key():

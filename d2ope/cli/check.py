@@ -20,7 +20,6 @@ from d2ope.text import printable
 
 if TYPE_CHECKING:
     from d2ope.data import Problem
-    from d2ope.loading.load import Reading
 
 _INDENT = 13
 
@@ -43,9 +42,9 @@ def check(
     from d2ope.loading.summary import describe, describe_overlap, summarise
 
     with progress():
-        reading, seed = _understand(file, options, seed)
-        summary = summarise(reading)
-        summary["policies"] = _overlaps(reading.problem, seed) if reading.problem.samples else []
+        problem, seed = _load(file, options, seed)
+        summary = summarise(problem)
+        summary["policies"] = _overlaps(problem, seed) if problem.samples else []
     if as_json:
         typer.echo(json.dumps(summary, indent=2, allow_nan=False))
         return
@@ -55,9 +54,9 @@ def check(
         _print([*describe_overlap(policy), *_findings(policy)])
 
 
-def _understand(file: Path, options: LogOptions, seed: int | None) -> tuple[Reading, int]:
+def _load(file: Path, options: LogOptions, seed: int | None) -> tuple[Problem, int]:
     if file.suffix.lower() != ".toml":
-        return options.understand(file, seed or 0), seed or 0
+        return options.problem(file, seed or 0), seed or 0
     if flags := [*options.given, *([] if seed is None else ["seed"])]:
         raise InputError(f"--{flags[0]} is for a log. With a job file, set it in {file}.")
 
@@ -65,7 +64,7 @@ def _understand(file: Path, options: LogOptions, seed: int | None) -> tuple[Read
     from d2ope.warehouse.inputs import Tables
 
     job = load_job(file)
-    return Tables.read(job, job.window_ending(None)).understand(), job.estimator.seed
+    return Tables.read(job, job.window_ending(None)).problem(), job.estimator.seed
 
 
 def _overlaps(problem: Problem, seed: int) -> list[dict[str, Any]]:

@@ -65,7 +65,7 @@ def evaluate(
     if report:
         check_destination(report)
     with progress() as meter:
-        problem = options.understand(log, settings.seed, q_at).problem
+        problem = options.problem(log, settings.seed, q_at)
 
         from d2ope.pipeline import estimate_in_threads
 

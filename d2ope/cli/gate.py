@@ -56,9 +56,10 @@ def enforce(
     for found in evaluations:
         reasons += [f"{r.policy} is {r.verdict}" for r in found.results if r.verdict in failing]
         reasons += [
-            f"{one.policy} against {one.baseline} is {one.decision}"
+            f"{one.policy} against {one.baseline} is {outcome}"
             for one in found.comparisons
-            if one.decision in failing
+            for outcome in (one.verdict, one.decision)
+            if outcome in failing
         ]
     reasons += [f"alert {a.kind}" for a in alerts if wanted & {"alert", a.kind}]
     if reasons:

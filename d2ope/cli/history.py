@@ -37,6 +37,7 @@ def history(
     name = job.name if job else None
     rows = series(warehouse, name, policy, last, LOCK_TIMEOUT)
     waiting = sum(name in (None, run.job) for run in Journal(warehouse).finished())
+    warn_of_failures(warehouse, name)
     if as_json:
         listing = {"history": rows, "undelivered": waiting}
         typer.echo(json.dumps(listing, indent=2, default=datetime.isoformat))
@@ -47,6 +48,13 @@ def history(
         typer.echo(printable(f"{warehouse} holds no results for {policy or name or 'any job'}."))
     if waiting:
         typer.echo(f"Undelivered runs, which the next run will add: {waiting}.", err=True)
+
+
+def warn_of_failures(warehouse: Path, job: str | None) -> None:
+    from d2ope.warehouse.history import last_failures
+
+    for sentence in last_failures(warehouse, job, LOCK_TIMEOUT):
+        typer.echo(printable(f"Warning: {sentence}"), err=True)
 
 
 def job_and_warehouse(file: Path) -> tuple[Job | None, Path]:

@@ -13,7 +13,7 @@ import typer
 from d2ope.errors import InputError
 
 if TYPE_CHECKING:
-    from d2ope.loading.load import Reading
+    from d2ope.data import Problem
 
 
 def _column(meaning: str, default: str) -> Any:
@@ -84,8 +84,8 @@ class LogOptions:
                 "--state 'x*' --policy 'new=columns:pi_*' --gamma 0.95"
             )
 
-    def understand(self, log: Path, seed: int, q_at: Path | None = None) -> "Reading":
-        from d2ope.loading.load import understand
+    def problem(self, log: Path, seed: int, q_at: Path | None = None) -> "Problem":
+        from d2ope.loading.load import load_problem
         from d2ope.logs.spec import LogSpec, Source
         from d2ope.validation import validated
 
@@ -96,7 +96,9 @@ class LogOptions:
             keys["actions"] = [label for label in self.actions[0].split(",") if label.strip()]
         spec = validated(LogSpec, keys, "The options")
         source = Source(path=log, table=self.table)
-        return understand(source, spec, self.policies, self.gamma, self.reference, seed, q_at=q_at)
+        return load_problem(
+            source, spec, self.policies, self.gamma, self.reference, seed, q_at=q_at
+        )
 
 
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:

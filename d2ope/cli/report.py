@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from d2ope.cli.history import LOCK_TIMEOUT, FileArgument, job_and_warehouse
+from d2ope.cli.history import LOCK_TIMEOUT, FileArgument, job_and_warehouse, warn_of_failures
 from d2ope.errors import InputError
 from d2ope.text import printable
 
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 def report(
     file: FileArgument,
-    output: Annotated[Path, typer.Option(metavar="FILE", help="The page.")] = Path("report.html"),
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The page.")
+    ] = Path("report.html"),
     job: Annotated[
         str | None, typer.Option(metavar="NAME", help="Which job, if a warehouse has several.")
     ] = None,
@@ -36,6 +38,8 @@ def report(
         raise InputError(f"--job is for a warehouse. {file} already names its job.")
     found = stored_run(warehouse, named.name if named else job, run, LOCK_TIMEOUT)
     write_report(warehouse, found, output)
+    if run is None:
+        warn_of_failures(warehouse, found.job)
     typer.echo(printable(f"The report is {output}"))
 
 

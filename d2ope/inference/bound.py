@@ -21,9 +21,9 @@ from d2ope.results import FINITE_SAMPLE, Estimate
 LAMBDAS = np.array([0.95, 0.8, 0.5, 0.2, 0.07, 0.025, 0.008, 0.0025])
 
 
-def check_rewards(log: Transitions, reward_range: tuple[float, float]) -> None:
+def check_rewards(log: Transitions, reward_range: tuple[float, float] | None) -> None:
     least, most = log.reward.min(), log.reward.max()
-    if least < reward_range[0] or most > reward_range[1]:
+    if reward_range and (least < reward_range[0] or most > reward_range[1]):
         raise InputError(
             f"`reward_range` is {reward_range[0]:g} to {reward_range[1]:g}, but the log's rewards "
             f"run from {least:.10g} to {most:.10g}. Widen the range, or clip the rewards to it."
@@ -32,7 +32,8 @@ def check_rewards(log: Transitions, reward_range: tuple[float, float]) -> None:
 
 def possible_values(log: Transitions, least: float, most: float) -> tuple[float, float]:
     """What rewards in that range could add up to."""
-    steps = 1 / (1 - log.gamma) if log.gamma < 1 else float("inf")
+    length = log.horizon or float("inf")
+    steps = (1 - log.gamma**length) / (1 - log.gamma) if log.gamma < 1 else length
     counts = (1, steps) if (log.discount == 0).any() else (steps,)
     totals = [reward * count if reward else 0.0 for reward in (least, most) for count in counts]
     return min(totals), max(totals)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from d2ope.data import Floats, Sample
+from d2ope.data import Floats, Label, Sample
 from d2ope.inference import chain
 from d2ope.inference.bound import bound
 from d2ope.inference.crossfit import Series, cross_fit, order_count
@@ -17,6 +17,7 @@ from d2ope.inference.folds import Split
 from d2ope.inference.held_out import HeldOut
 from d2ope.inference.order import Choice, choose_order, critical_value, lowest_order
 from d2ope.inference.overlap import Overlap
+from d2ope.inference.returns import returns_figures
 from d2ope.inference.std_error import paper_std_error, std_errors
 from d2ope.inference.sums import Sums
 from d2ope.inference.tally import Tally, effective_count, weight_in_heaviest
@@ -36,6 +37,20 @@ class Brief:
     asked: Mapping[str, Any] = field(default_factory=dict)
 
 
+class Guesswork(NamedTuple):
+    """A policy's decisions that the log has not tried.
+
+    Attributes:
+        shares: Of all its decisions, by action.
+        typical: What the value would lose if every decision earned a standard deviation less.
+        worst: Likewise, the whole range less.
+    """
+
+    shares: Mapping[Label, float]
+    typical: float
+    worst: float
+
+
 @dataclass(frozen=True)
 class Conclusion:
     """A result, with what it takes to set it against another.
@@ -48,6 +63,7 @@ class Conclusion:
     series: Series
     std_errors: Floats
     lowest_order: int
+    guesswork: Guesswork
 
     def scores(self, order: int) -> Floats:
         """Scaled up to the standard error, so that they carry its allowances into a lift."""
@@ -55,6 +71,11 @@ class Conclusion:
         direction = own / size if size else np.full(len(own), len(own) ** -0.5)
         scaled: Floats = direction * self.std_errors[order - 1]
         return scaled
+
+    def allowance(self, order: int) -> float:
+        """The part of the standard error that the scores do not show."""
+        whole, shown = self.std_errors[order - 1], self.series.std_errors[order - 1]
+        return float(np.sqrt(max(0.0, whole**2 - shown**2)))
 
 
 def conclude(
@@ -67,12 +88,12 @@ def conclude(
     settings, folds = brief.settings, [reduce(HeldOut.__add__, fold) for fold in parts]
     fixed = split.start_group is None
     sums = [fold.sums.with_fixed_starts() if fixed else fold.sums for fold in folds]
-    tallies = [fold.tally for fold in folds]
+    tallies, traits = [fold.tally for fold in folds], [fold.traits for fold in folds]
     series, agreement = cross_fit(sums, split, order_count(split))
     figures = _weight_figures(tallies, sums, split.repeats)
     figures |= _log_figures(sample, split)
     figures["imbalance_over_noise"] = chain.imbalance_over_noise(sums)
-    errors = std_errors(series, tallies, figures, folds[0].shared_features, split.repeats)
+    errors = std_errors(series, tallies, figures, traits[0].shared_features, split.repeats)
 
     eligible, lowest = np.arange(len(errors)), lowest_order(series, figures["imbalance_over_noise"])
     if sample.has_exact_weights and settings.order == "auto":
@@ -91,17 +112,17 @@ def conclude(
         )
     ]
     estimate, error, half = float(series.estimates[at]), float(errors[at]), float(reach[at])
-    unsupported = reduce(Overlap.__add__, (f.overlap for f in folds)).unsupported(
-        sample.actions, split.repeats
-    )
+    overlap = reduce(Overlap.__add__, (fold.overlap for fold in folds))
+    unsupported = overlap.unsupported(sample.actions, split.repeats)
     figures |= {
         **brief.counts,
         **checks,
+        **returns_figures(sample, split, folds),
         **_chain_figures(sums, choice, figures["mean_weight"]),
         "degrees_of_freedom": series.freedom,
         "fold_agreement": agreement[at],
-        "fqe_unsettled": float(np.mean([fold.q_unsettled for fold in folds])),
-        "propensity_misfit": float(np.mean([fold.propensity_misfit for fold in folds])),
+        "fqe_unsettled": float(np.mean([fold.q_unsettled for fold in traits])),
+        "propensity_misfit": float(np.mean([fold.propensity_misfit for fold in traits])),
         "unsupported_share": sum(unsupported.values()),
     }
     diagnostics = {
@@ -122,7 +143,19 @@ def conclude(
         diagnostics=diagnostics,
         settings=brief.asked,
     )
-    return Conclusion(result, candidates, errors[eligible], lowest)
+    untried = overlap.unsupported(sample.actions, split.repeats, however_few=True)
+    guesswork = Guesswork(untried, *_stakes(sample, tallies, figures["mean_weight"]))
+    return Conclusion(result, candidates, errors[eligible], lowest, guesswork)
+
+
+def _stakes(sample: Sample, tallies: Sequence[Tally], decisions: float) -> tuple[float, float]:
+    """Where rewards are alike and survival is what counts, only the TD errors show the stakes."""
+    typical = (sum(t.delta_squared for t in tallies) / sum(t.rows for t in tallies)) ** 0.5
+    largest = max(t.largest_delta for t in tallies)
+    return (
+        decisions * max(float(sample.reward.std()), typical),
+        decisions * max(float(np.ptp(sample.reward)), largest),
+    )
 
 
 def _other_estimates(
@@ -132,7 +165,7 @@ def _other_estimates(
     if "drl" in settings.also:
         yield replace(first, estimator="drl", order=None)
     one_split = folds[: len(folds) // split.repeats]
-    if clipped := [(fold.clipped, fold.extent) for fold in one_split if fold.extent]:
+    if clipped := [(f.clipped, f.traits.extent) for f in one_split if f.traits.extent]:
         yield bound(sample, clipped, split.start_group is None, settings.level)
 
 
@@ -170,7 +203,7 @@ def _log_figures(sample: Sample, split: Split) -> dict[str, float]:
     return {
         "transitions": len(sample),
         "terminations": int(np.sum(sample.discount == 0)) if sample.gamma else 0,
-        "reward_range": float(np.ptp(sample.reward)),
+        "reward_spread": float(np.ptp(sample.reward)),
         "starts": len(sample.start),
         "own_starts_fixed": sample.start_episode is not None and split.start_group is None,
         "units_kept_whole": split.units_kept_whole,

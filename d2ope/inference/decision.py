@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from d2ope.results import Comparison, Decision, Result, Verdict
 from d2ope.text import figure, percent
@@ -10,6 +11,13 @@ from d2ope.text import figure, percent
 # The normal quantile for a chance of 80% that the larger log would decide.
 POWER = 0.8416
 MOST_DATA = 100.0
+
+
+class Doubt(NamedTuple):
+    """A warning about a lift itself. `cause` is worded to follow a colon."""
+
+    severity: Verdict
+    cause: str
 
 
 def decide(lower: float, upper: float, margin: float, verdict: Verdict) -> Decision:
@@ -32,18 +40,20 @@ def data_factor(
     return ((half + POWER * error) / gap) ** 2
 
 
-def in_words(found: Comparison, candidate: Result, baseline: Result) -> Comparison:
-    names = found.policy, found.baseline
-    if found.decision == "no_decision":
-        sides = [side.policy for side in (candidate, baseline) if side.verdict == "unreliable"]
-        cause = (
-            f"the value of {' and of '.join(sides)} is unreliable. Read its warnings"
-            if sides
-            else "debiasing their difference does not converge. Log more, with more exploration"
-        )
-        words = "No decision on {} against {}: ".format(*names) + f"{cause}."
+def in_words(
+    found: Comparison, candidate: Result, baseline: Result, doubt: Doubt | None
+) -> Comparison:
+    names, sides = (found.policy, found.baseline), (candidate, baseline)
+    refusal = "No decision on {} against {}".format(*names)
+    if unreliable := [side.policy for side in sides if side.verdict == "unreliable"]:
+        cause = "both values are" if unreliable[1:] else f"the value of {unreliable[0]} is"
+        words = f"{refusal}: {cause} unreliable. Read the warnings."
+    elif doubt and doubt.severity == "unreliable":
+        words = f"{refusal}: {doubt.cause}."
     else:
         words = f"{_claim(found).format(*names)}: {_figures(found)}.{_advice(found)}"
+        words += f" But {doubt.cause}." if doubt else ""
+        words += " Read the warnings first." * any(side.verdict != "ok" for side in sides)
     return replace(found, message=f"For {found.segment}: {words}" if found.segment else words)
 
 
@@ -66,13 +76,12 @@ def _figures(found: Comparison) -> str:
 
 
 def _advice(found: Comparison) -> str:
-    advice = ""
     if found.data_factor is not None:
         times = f"{found.data_factor:.1f}" if found.data_factor < 10 else f"{found.data_factor:.0f}"
-        advice = f" If the lift is as estimated, about {times} times as much data would decide."
-    elif found.decision == "cannot_tell":
-        advice = (
+        return f" If the lift is as estimated, about {times} times as much data would decide."
+    if found.decision == "cannot_tell":
+        return (
             f" A lift this small would take over {MOST_DATA:.0f} times as much data. "
             "Set a margin to ask whether it is no worse."
         )
-    return advice + " Read the warnings first." * (found.verdict == "caution")
+    return ""

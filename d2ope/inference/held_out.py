@@ -12,7 +12,7 @@ from d2ope.data import Floats, Ints, Sample, States
 from d2ope.inference.bound import sum_clipped
 from d2ope.inference.folds import Fold, Split
 from d2ope.inference.overlap import Overlap, count_overlap
-from d2ope.inference.sums import Extent, Models, Sums, sum_terms, terms
+from d2ope.inference.sums import Models, Sums, Traits, sum_terms, terms
 from d2ope.inference.tally import Tally, tally_terms
 
 ROWS_PER_PART = 250_000
@@ -22,16 +22,13 @@ MAX_CHUNK = 16_384
 
 @dataclass(frozen=True)
 class HeldOut:
-    """All that is kept of held-out rows. The last four fields are those of the models."""
+    """All that is kept of held-out rows."""
 
     sums: Sums
     tally: Tally
     overlap: Overlap
     clipped: Floats
-    q_unsettled: float
-    shared_features: int
-    propensity_misfit: float
-    extent: Extent | None
+    traits: Traits
 
     def __add__(self, other: HeldOut) -> HeldOut:
         added = ("sums", "tally", "overlap", "clipped")
@@ -67,11 +64,8 @@ def sum_part(
             sum_terms(found, row_group, start_group, groups),
             tally_terms(found, chunk, row_group, groups, usual_reward),
             count_overlap(chunk, logging_probabilities),
-            sum_clipped(found, chunk, models.extent),
-            models.q_unsettled,
-            models.shared_features,
-            models.propensity_misfit,
-            models.extent,
+            sum_clipped(found, chunk, models.traits.extent),
+            models.traits,
         )
 
     size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))

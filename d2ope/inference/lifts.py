@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from d2ope.data import Floats
 from d2ope.inference.conclusion import Conclusion
-from d2ope.inference.decision import data_factor, decide, in_words
+from d2ope.inference.decision import Doubt, data_factor, decide, in_words
 from d2ope.inference.order import ROUNDING, Choice, choose_order
 from d2ope.inference.simultaneous import joint_critical_value
 from d2ope.results import Comparison, worst
@@ -52,6 +53,9 @@ def _lift(pair: Pair, settings: Settings) -> _Lift:
     # Where the values are exact and equal, rounding must not decide between them.
     if abs(estimate) + np.linalg.norm(scores) <= ROUNDING * abs(baseline.result.estimate):
         return _Lift(Choice(choice.order, 0.0, contracts=True), 0.0, 0 * scores, series.freedom)
+    # The allowances stand for bias, so what one side has beyond the other does not cancel.
+    unshared = candidate.allowance(choice.order) - baseline.allowance(choice.order)
+    scores = scores * math.hypot(1, unshared / (float(np.linalg.norm(scores)) or 1.0))
     return _Lift(choice, estimate, scores, series.freedom)
 
 
@@ -60,9 +64,8 @@ def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comp
     error = float(np.linalg.norm(lift.scores))
     half = critical * error + lift.choice.bias_left
     lower, upper = lift.estimate - half, lift.estimate + half
-    verdict = worst(
-        candidate.verdict, baseline.verdict, "ok" if lift.choice.contracts else "unreliable"
-    )
+    doubt = _doubt(pair, lift, half, margin)
+    verdict = worst(candidate.verdict, baseline.verdict, doubt.severity if doubt else "ok")
     decision = decide(lower, upper, margin, verdict)
     relative = _relative(lift, half, pair.baseline, critical)
     found = Comparison(
@@ -84,7 +87,37 @@ def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comp
         data_factor=data_factor(lift.estimate, error, half, margin, decision),
         message="",
     )
-    return in_words(found, candidate, baseline)
+    return in_words(found, candidate, baseline, doubt)
+
+
+def _doubt(pair: Pair, lift: _Lift, half: float, margin: float) -> Doubt | None:
+    """What can spoil a lift although both values are sound.
+
+    Untried decisions that are too few to matter to a value can be all that a lift is made of.
+    """
+    if not lift.choice.contracts:
+        cause = "debiasing their difference does not converge. Log more, with more exploration"
+        return Doubt("unreliable", cause)
+    ours, theirs = pair.candidate.guesswork, pair.baseline.guesswork
+    apart = {
+        action: abs(ours.shares.get(action, 0.0) - theirs.shares.get(action, 0.0))
+        for action in {**ours.shares, **theirs.shares}
+    }
+    # Guesses about different actions err apart, and so add as squares.
+    guess = math.hypot(*apart.values()) * max(ours.typical, theirs.typical)
+    if guess <= np.linalg.norm(lift.scores) + ROUNDING * abs(pair.baseline.result.estimate):
+        return None
+    share = sum(apart.values())
+    stated, at_worst = (
+        decide(lift.estimate - reach, lift.estimate + reach, margin, "ok")
+        for reach in (half, half + share * max(ours.worst, theirs.worst))
+    )
+    return Doubt(
+        "caution" if stated == at_worst != "cannot_tell" else "unreliable",
+        f"in {share:.2%} of decisions they differ by actions that the log seldom or never takes in "
+        f"like states, chiefly action {max(apart, key=apart.__getitem__)!r}. What those earn is a "
+        "guess that the interval does not cover. Log them there",
+    )
 
 
 def _relative(

@@ -37,14 +37,17 @@ class Overlap:
     def __add__(self, other: Overlap) -> Overlap:
         return Overlap(self.wanted + other.wanted, self.taken + other.taken)
 
-    def unsupported(self, actions: tuple[Label, ...], repeats: int = 1) -> dict[Label, float]:
+    def unsupported(
+        self, actions: tuple[Label, ...], repeats: int = 1, *, however_few: bool = False
+    ) -> dict[Label, float]:
         """The share of the target's decisions that lack support, for each action that has any.
 
-        It is for the set of rows where that share is greatest.
+        It is for the set of rows where that share is greatest. `however_few` also counts decisions
+        that have no example, but are too few to show that the log avoids them.
         """
         wanted, taken = self.wanted.cumsum(axis=2) / repeats, self.taken.cumsum(axis=2) / repeats
         scarce = (wanted > MAX_RATIO * (taken + 0.5)) & (taken < ENOUGH_EXAMPLES)
-        lacking = scarce | (taken[:, :, -1:] == 0)
+        lacking = scarce | ((taken if however_few else taken[:, :, -1:]) == 0)
         totals = np.maximum(wanted[:, :, -1].sum(axis=1, keepdims=True), 1e-9)
         shares = max((wanted * lacking).max(axis=2) / totals, key=np.sum)
         return {actions[a]: float(shares[a]) for a in np.argsort(-shares) if shares[a] > 0}

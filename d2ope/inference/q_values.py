@@ -13,6 +13,7 @@ import numpy as np
 
 from d2ope.data import Floats, Ints, QPoints, Sample, States
 from d2ope.inference.assumptions import is_far
+from d2ope.inference.bound import possible_values
 from d2ope.inference.chain import q_corrections
 from d2ope.inference.crossfit import order_count, pool
 from d2ope.inference.folds import Fold, Split
@@ -32,6 +33,12 @@ NOT_A_TABLE = Finding(
     "The log has too many distinct states for a table, so each interval for Q is for a smoothed Q: "
     "the fitted one, corrected along the learned features. It can miss the true Q at a single "
     "state, so none is better than `caution`.",
+)
+NO_ACTION = Finding(
+    "q_without_action",
+    "ok",
+    "`logged` is valued without regard to actions, so its figure at each row of `q_at` is the "
+    "value of that state, whatever action the row names.",
 )
 
 
@@ -76,6 +83,7 @@ def with_q_values(
 ) -> Result:
     rows, asked = _as_rows(sample, points)
     supports = _support(sample, asked, table)
+    least, most = _anything(sample)
     # Order 1 is the fitted Q alone, which has no standard error.
     wanted = 2 if settings.order == 1 else settings.order
     critical, values = critical_value(settings.level, split.groups - 1), []
@@ -88,20 +96,31 @@ def with_q_values(
         )
         order, bias_left, contracts = choose_order(series, 2, wanted)
         estimate, error = float(series.estimates[order - 1]), float(series.std_errors[order - 1])
-        half = critical * error + bias_left
+        lower, upper = (estimate + side * (critical * error + bias_left) for side in (-1, 1))
+        if support == "unreliable":
+            # With no examples there is no noise either, which would pass for certainty.
+            lower, upper = min(lower, least), max(upper, most)
+            error = (upper - lower) / 2 / critical
         values.append(
             QValue(
                 row=int(row),
                 action=None if sample.is_logged else sample.actions[action],
                 estimate=estimate,
                 std_error=error,
-                lower=estimate - half,
-                upper=estimate + half,
+                lower=lower,
+                upper=upper,
                 verdict=worst(result.verdict, support, "ok" if contracts else "unreliable"),
             )
         )
-    notes = (NOT_A_TABLE,) if table is None else ()
+    notes = (NOT_A_TABLE,) * (table is None) + (NO_ACTION,) * sample.is_logged
     return replace(result, q_values=tuple(values), findings=result.findings + notes)
+
+
+def _anything(sample: Sample) -> tuple[float, float]:
+    """What the logged rewards could add up to. Without a discount, over the longest episode."""
+    if sample.gamma == 1:
+        sample = replace(sample, horizon=int(sample.step.max()) + 1)
+    return possible_values(sample, float(sample.reward.min()), float(sample.reward.max()))
 
 
 def _as_rows(sample: Sample, points: QPoints) -> tuple[Ints, Sample]:

@@ -54,7 +54,7 @@ def _rare_event_floor(
 ) -> float:
     """With rare rewards the heaviest rows seldom hold one, so the scores understate the error."""
     rare = figures["effective_events"] < min(RARE_EVENTS, figures["effective_rows"] / 5)
-    if not (rare and figures["reward_range"]):
+    if not (rare and figures["reward_spread"]):
         return 0.0
     rows = sum(t.rows for t in tallies)
     spread = (

@@ -8,7 +8,7 @@ For row j, with f̄ the mean of f over the target's actions:
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -29,24 +29,29 @@ class Extent(NamedTuple):
     heaviest: float
 
 
-@dataclass(frozen=True)
-class Models:
-    """One fold's nuisances.
+class Traits(NamedTuple):
+    """What the conclusion needs to know of how a fold's models were fitted.
 
     Attributes:
-        targeting: What to add to Q at each row, and to Q̄ at each state.
         shared_features: How many features Q and the weights were both fitted on.
         extent: Given where a finite-sample bound is wanted.
     """
+
+    q_unsettled: float = 0.0
+    shared_features: int = 0
+    propensity_misfit: float = 0.0
+    extent: Extent | None = None
+
+
+@dataclass(frozen=True)
+class Models:
+    """One fold's nuisances. `targeting` gives what to add to Q at each row and Q̄ at each state."""
 
     q: QModel
     omega: OmegaModel
     tau: TauModel
     targeting: Callable[[Sample], tuple[Floats, Floats]] | None = None
-    q_unsettled: float = 0.0
-    shared_features: int = 0
-    propensity_misfit: float = 0.0
-    extent: Extent | None = None
+    traits: Traits = field(default_factory=Traits)
 
 
 class Terms(NamedTuple):

@@ -21,6 +21,7 @@ class Tally:
 
     Attributes:
         mass: Σ w (1 - γ) for each group. Over all rows its mean should be 1.
+        along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each group.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
         bands: The count of rows, and Σ |w|, in each band of |w|, lightest first.
@@ -34,6 +35,7 @@ class Tally:
     delta: float
     delta_squared: float
     mass: Floats
+    along_episodes: Floats
     events: Floats
     products: Floats
     bands: Floats
@@ -53,6 +55,7 @@ def tally_terms(
     weighted = w[:, None] * np.column_stack([delta, terms.g])
     events = np.abs(w * (sample.reward - usual_reward))
     band = (BANDS / 2 + 4 * np.log2(np.abs(w) + 1e-300)).clip(0, BANDS - 1).astype(int)
+    weight, ending = sample.gamma**sample.step, 1 - sample.discount
     return Tally(
         rows=len(w),
         start_fqe=terms.start_fqe.sum(),
@@ -60,7 +63,8 @@ def tally_terms(
         w_squared=float(w @ w),
         delta=delta.sum(),
         delta_squared=float(delta @ delta),
-        mass=sum_by(row_group, w * (1 - sample.discount), groups),
+        mass=sum_by(row_group, w * ending, groups),
+        along_episodes=np.array([sum_by(row_group, weight * x, groups) for x in (delta, ending)]),
         events=np.array([events.sum(), events @ events]),
         products=weighted.T @ weighted,
         bands=np.array([np.bincount(band, minlength=BANDS), sum_by(band, np.abs(w), BANDS)]),

@@ -26,6 +26,7 @@ def judge(
         *_events(figures, sample),
         *_starts(figures),
         *_assumptions(figures),
+        *_returns(figures, error, sample),
         *_range(estimate, error, sample),
     ]
 
@@ -126,14 +127,14 @@ def _debiasing(figures: Figures, error: float) -> Iterator[Finding]:
 
 def _events(figures: Figures, sample: Sample) -> Iterator[Finding]:
     events, ends = figures["effective_events"], figures["terminations"]
-    if not figures["reward_range"] and not ends:
+    if not figures["reward_spread"] and not ends:
         yield Finding(
             "equal_rewards",
             "ok",
             f"Every reward is {sample.reward[0]:g}, so every policy has this value. If other "
             "rewards are possible but rare, the log is too short to show them.",
         )
-    if events < 10 and figures["effective_rows"] >= 30 and figures["reward_range"]:
+    if events < 10 and figures["effective_rows"] >= 30 and figures["reward_spread"]:
         yield Finding(
             "rare_rewards",
             "caution",
@@ -205,6 +206,21 @@ def _assumptions(figures: Figures) -> Iterator[Finding]:
             "ok",
             "There are too few units to hold some out, so the log was split by episode and time. "
             "The interval is for these units, not for new ones.",
+        )
+
+
+def _returns(figures: Figures, error: float, sample: Sample) -> Iterator[Finding]:
+    gap, agreement = figures.get("returns_gap", 0.0), figures.get("returns_agreement", 1.0)
+    if agreement < 0.005 and abs(gap) > error:
+        # With a reference, the episodes began elsewhere, so errors in Q could also explain a gap.
+        is_clear = agreement < 0.0001 and abs(gap) > 2 * error and sample.start_episode is not None
+        yield Finding(
+            "returns_disagree",
+            _graded(is_clear),
+            f"The log's own episodes earned about {abs(gap):.3g} {'more' if gap > 0 else 'less'} "
+            f"than this estimate implies (p = {agreement:.1g}). So the logging policy probably "
+            "acted on something outside the state, such as the arm of a test, the step or its own "
+            "last action. Add that to the state, or set history.",
         )
 
 

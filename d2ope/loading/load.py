@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -18,24 +18,15 @@ from d2ope.loading.q_points import find_q_points
 from d2ope.loading.segments import find_segments
 from d2ope.logs import frames, limits
 from d2ope.logs.notes import Notes
-from d2ope.logs.roles import Roles, find_roles
+from d2ope.logs.roles import find_roles
 from d2ope.logs.rows import Rows
 from d2ope.logs.selection import Selection
 from d2ope.logs.sources import as_frame
-from d2ope.logs.spec import LogSpec, Source
+from d2ope.logs.spec import DEFAULT_COLUMNS, LogSpec, Source
 from d2ope.logs.transitions import build_transitions
 from d2ope.policies.ask import ask
 from d2ope.policies.question import Question
 from d2ope.policies.specs import PolicyLike, columns_read, parse
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A problem, with what `d2ope check` says about the table that it came from."""
-
-    problem: Problem
-    roles: Roles
-    state_types: dict[str, str]
 
 
 def load_problem(
@@ -47,30 +38,16 @@ def load_problem(
     seed: int = 0,
     base: Path | None = None,
     q_at: Any = None,
+    decided: Flags | None = None,
 ) -> Problem:
     """Check the log and ask each policy once.
 
     `log`, `reference` and `q_at` are each a frame, a path or a `Source`. Relative paths and modules
-    in policy specs start from `base`, or else from the working folder.
+    in policy specs start from `base`, or else from the working folder. `decided` marks the rows of
+    a window, and the others serve only as their past and next states.
     """
-    given = {"gamma": gamma, "reference": reference, "seed": seed, "base": base, "q_at": q_at}
     if forks.inherited_polars():
-        return load_elsewhere(load_problem, policies, log=log, spec=spec, **given)
-    return understand(log, spec, policies, gamma, reference, seed, base, q_at).problem
-
-
-def understand(
-    log: Any,
-    spec: LogSpec,
-    policies: Mapping[str, PolicyLike],
-    gamma: float,
-    reference: Any = None,
-    seed: int = 0,
-    base: Path | None = None,
-    q_at: Any = None,
-    decided: Flags | None = None,
-) -> Reading:
-    """`decided` marks the rows of a window. The others serve only as their past and next states."""
+        return load_elsewhere(load_problem, **locals())
     gamma = _checked_gamma(gamma, spec)
     parsed = {name: parse(name, policy, base or Path.cwd()) for name, policy in policies.items()}
     frame = as_frame(log, "log", selection_for(spec, policies))
@@ -102,9 +79,17 @@ def understand(
         "policies": {n: p if isinstance(p, str) else "a function" for n, p in policies.items()},
         **({} if reference is None else {"reference": _origin(reference)}),
     }
-    findings = tuple(notes.findings)
-    problem = Problem(checked, samples, findings, notes.counts, segments, q_points, asked)
-    return Reading(problem, roles, {name: frames.kind(rows.frame[name]) for name in roles.state})
+    return Problem(
+        log=checked,
+        samples=samples,
+        findings=tuple(notes.findings),
+        counts=notes.counts,
+        segments=segments,
+        q_points=q_points,
+        asked=asked,
+        columns={role: getattr(roles, role) for role in DEFAULT_COLUMNS},
+        state_types={name: frames.kind(rows.frame[name]) for name in roles.state},
+    )
 
 
 def selection_for(spec: LogSpec, policies: Mapping[str, PolicyLike]) -> Selection:

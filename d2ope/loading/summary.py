@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from d2ope.data import Label, Sample
-from d2ope.loading.load import Reading
-from d2ope.logs.spec import DEFAULT_COLUMNS
+from d2ope.data import Label, Problem, Sample
 
 _LEFT_OUT = {
     "rows_without_next_state": "with no next state (the last of a cut episode, or before a gap)",
@@ -21,22 +19,22 @@ _LEFT_OUT = {
 _MOST_SHOWN = 40
 
 
-def summarise(reading: Reading) -> dict[str, Any]:
-    log = reading.problem.log
+def summarise(problem: Problem) -> dict[str, Any]:
+    log = problem.log
     taken = np.bincount(log.action, minlength=len(log.actions)).tolist()
     return {
-        "counts": reading.problem.counts,
-        "columns": {role: getattr(reading.roles, role) for role in DEFAULT_COLUMNS},
-        "state": [{"name": name, "type": kind} for name, kind in reading.state_types.items()],
+        "counts": problem.counts,
+        "columns": problem.columns,
+        "state": [{"name": name, "type": kind} for name, kind in problem.state_types.items()],
         "actions": [
             {"label": label, "transitions": count}
             for label, count in zip(log.actions, taken, strict=True)
         ],
         "segments": [
             {"name": segment.name, "starts": int(segment.members[log.start].sum())}
-            for segment in reading.problem.segments
+            for segment in problem.segments
         ],
-        "findings": [asdict(finding) for finding in reading.problem.findings],
+        "findings": [asdict(finding) for finding in problem.findings],
     }
 
 

@@ -96,7 +96,7 @@ def read_actions(
     log.refuse(
         column,
         (action < 0) & (codes >= 0),
-        f"That is not among `actions` ({listed(actions)}). Add it there, or correct the log.",
+        f"That is not among the actions ({listed(actions)}). Correct it, or add it to `actions`.",
     )
     if declared is None:
         _warn_of_near_twins(actions, notes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from d2ope.errors import InputError
 
@@ -66,11 +67,14 @@ def most_rows(columns: int) -> int:
 
 def check_enough_rows(found: int, where: str) -> None:
     if found < LEAST_TRANSITIONS:
-        raise too_few_rows(found, where)
+        empty = "" if found else "is empty: it "
+        raise InputError(
+            f"{where} {empty}has {found} rows, and at least {LEAST_TRANSITIONS} are needed."
+        )
 
 
-def too_few_rows(found: int, where: str) -> InputError:
-    empty = "" if found else "is empty: it "
+def empty_file(path: Path) -> InputError:
     return InputError(
-        f"{where} {empty}has {found} rows, and at least {LEAST_TRANSITIONS} are needed."
+        f"{path} is empty: it has 0 rows, and at least {LEAST_TRANSITIONS} are needed in a log, "
+        "or 1 in a table of states."
     )

@@ -94,6 +94,7 @@ def build_transitions(
         start_episode=episodes.episode[start] if reference is None else None,
         actions=decisions.actions,
         gamma=gamma,
+        horizon=spec.horizon,
     )
     return transitions, layout
 

@@ -1,7 +1,6 @@
 """Q, ω and τ: the protocols, and in the modules beside them the default learners."""
 
 from d2ope.nuisance.protocols import (
-    Learners,
     OmegaLearner,
     OmegaModel,
     QLearner,
@@ -12,7 +11,6 @@ from d2ope.nuisance.protocols import (
 )
 
 __all__ = [
-    "Learners",
     "OmegaLearner",
     "OmegaModel",
     "QLearner",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import pyarrow as pa
@@ -40,12 +42,21 @@ def records(evaluation: Evaluation, part: Part) -> list[dict[str, Any]]:
             for result in results
             for name, value in result[part].items()
         ]
-    field = "findings" if part == "warnings" else part
-    return [{"policy": result["policy"], **row} for result in results for row in result[field]]
+    if part == "warnings":
+        return [
+            {"policy": result["policy"], "segment": owner.get("segment"), **finding}
+            for result in results
+            for owner in (result, *result["segments"])
+            for finding in owner["findings"]
+        ]
+    return [{"policy": result["policy"], **row} for result in results for row in result[part]]
 
 
-def table(evaluation: Evaluation, part: Part) -> pa.Table:
+def table(evaluation: Evaluation, part: Part, kinds: Mapping[str, type]) -> pa.Table:
+    """`kinds` has the class of the rows of each part that can be empty."""
     rows = records(evaluation, part)
+    if not rows:
+        return _empty(part, kinds[part])
     labels = {type(row["action"]) for row in rows if row.get("action") is not None}
     if len(labels) > 1 and labels != {int, float}:
         # A column has one type, and a log's labels may mix numbers with words.
@@ -54,3 +65,13 @@ def table(evaluation: Evaluation, part: Part) -> pa.Table:
             for row in rows
         ]
     return pa.Table.from_pylist(rows)
+
+
+def _empty(part: Part, kind: type) -> pa.Table:
+    """It has its columns still, so that code which filters on them need not look first."""
+    owners = ["policy", "segment"] if part == "warnings" else ["policy"]
+    types = {field.name: str(field.type) for field in fields(kind)}
+    return pa.schema(
+        (name, pa.float64() if types.get(name, "").startswith(("float", "int")) else pa.string())
+        for name in dict.fromkeys([*owners, *types])
+    ).empty_table()

@@ -138,7 +138,7 @@ def q_values(evaluation: Evaluation) -> Grid:
 
 def other_estimators(evaluation: Evaluation) -> Grid:
     """FQE comes with every result, so alone it is not shown."""
-    found = [(result, other) for result in evaluation.results for other in result.other_estimates]
+    found = [(r, e) for r in evaluation.results for e in r.estimates if e.estimator != "debiased"]
     rows = [
         [
             result.policy,
@@ -176,7 +176,7 @@ def by_order(evaluation: Evaluation) -> Grid:
 
 def overlap(evaluation: Evaluation) -> Grid:
     shown = {
-        "transitions": ("rows", ",.0f"),
+        "transitions": ("transitions", ",.0f"),
         "effective_rows": ("effective rows", ",.0f"),
         "unsupported_share": ("decisions seldom logged", ".1%"),
         "largest_weight_share": ("weight in the top row", ".2%"),
@@ -211,7 +211,16 @@ def history(rows: Sequence[Mapping[str, Any]], zone: tzinfo | None = None) -> Gr
         cells.append(
             [row["job"], row["policy"], moment, *figures, row["verdict"], ", ".join(row["alerts"])]
         )
-    headings = ["job", "policy", "as of", "estimate", "interval", "rows", "verdict", "alerts"]
+    headings = [
+        "job",
+        "policy",
+        "as of",
+        "estimate",
+        "interval",
+        "transitions",
+        "verdict",
+        "alerts",
+    ]
     return Grid("History", headings, cells)
 
 

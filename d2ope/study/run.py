@@ -13,7 +13,7 @@ from d2ope.data import LOGGED
 from d2ope.errors import InputError
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
-from d2ope.nuisance import Learners
+from d2ope.nuisance.protocols import Learners
 from d2ope.results import Estimate, Evaluation
 from d2ope.study.plan import Cell, Option, Plan, make_simulator
 from d2ope.study.simulators import Simulator

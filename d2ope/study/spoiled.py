@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from d2ope.data import Floats, Ints, Sample
-from d2ope.nuisance import Learners, Towers
+from d2ope.nuisance import Towers
+from d2ope.nuisance.protocols import Learners
 from d2ope.study.simulators import Circle, Diabetes
 from d2ope.study.simulators.tabular import TabularTask
 

@@ -87,7 +87,7 @@ class Attempt:
                     alerts=tuple(alerts.staleness(self.job.alerts, cut.newest, cut.window.end))
                 )
             fingerprint = tables.fingerprint
-            self._problem = tables.understand().problem
+            self._problem = tables.problem()
             self.note(
                 data_fingerprint=fingerprint,
                 transitions=len(self._problem.log),

@@ -77,6 +77,8 @@ def connect(path: Path, *, write: bool, timeout: float) -> Iterator[Connection]:
             lambda: duckdb.connect(path, read_only=not write, config=CONFIG), path, timeout
         )
     except duckdb.Error as error:
+        if "in-memory database" in str(error):
+            raise _not_a_database(path) from None
         raise InputError(f"Cannot open the warehouse {path} as a DuckDB file: {error}") from None
     with connection:
         try:
@@ -91,10 +93,14 @@ def _require_a_file(connection: Connection, path: Path) -> None:
     """DuckDB opens a CSV or Parquet file as a database in memory, where results would be lost."""
     query = "SELECT path FROM duckdb_databases() WHERE database_name = current_database()"
     if not connection.execute(query).fetchall()[0][0]:
-        raise InputError(
-            f"The warehouse {path} is not a DuckDB file. Name one, such as warehouse.duckdb. "
-            "A file of rows goes in `path`, under [log]."
-        )
+        raise _not_a_database(path)
+
+
+def _not_a_database(path: Path) -> InputError:
+    return InputError(
+        f"The warehouse {path} is not a DuckDB file. Name one, such as warehouse.duckdb. "
+        "A file of rows goes in a job's `path`, under [log]."
+    )
 
 
 @contextmanager

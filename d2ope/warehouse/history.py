@@ -30,6 +30,19 @@ WHERE ($job IS NULL OR job = $job) AND ($policy IS NULL OR policy = $policy)
 QUALIFY row_number() OVER (PARTITION BY job, policy ORDER BY as_of DESC) <= $last
 ORDER BY job, policy, as_of
 """
+_LAST_FAILURES = """
+SELECT job, status, error, started_at FROM ope.runs WHERE $job IS NULL OR job = $job
+QUALIFY row_number() OVER (PARTITION BY job ORDER BY started_at DESC) = 1 AND status != 'succeeded'
+ORDER BY job
+"""
+
+
+def last_failures(warehouse: Path, job: str | None, timeout: float) -> list[str]:
+    """A sentence for each job whose last run gave no result, so that older ones are shown."""
+    return [
+        "The last run of {job}, at {started_at:%Y-%m-%d %H:%M %Z}, {status}: {error}".format(**row)
+        for row in query(warehouse, _LAST_FAILURES, {"job": job}, timeout)
+    ]
 
 
 def stored_points(warehouse: Path, job: str, timeout: float) -> list[Point]:

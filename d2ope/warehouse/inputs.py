@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from d2ope.data import Problem
+from d2ope.inference.bound import check_rewards
+from d2ope.inference.folds import split_log
 from d2ope.job import Job
-from d2ope.loading.load import Reading, selection_for, understand
+from d2ope.loading.load import load_problem, selection_for
 from d2ope.logs import windows
 from d2ope.logs.selection import Selection
 from d2ope.logs.sources import read
@@ -42,16 +45,20 @@ class Tables:
     def fingerprint(self) -> str:
         return fingerprint(*(frame for frame in (self.log, self.reference) if frame is not None))
 
-    def understand(self) -> Reading:
+    def problem(self) -> Problem:
         job = self.job
         if self.cut:
             self.cut.require_rows()
-        return understand(
+        problem = load_problem(
             *(self.log, job.log.spec, job.policies, job.gamma, self.reference),
             seed=job.estimator.seed,
             base=job.file.parent,
             decided=self.cut.decided if self.cut else None,
         )
+        # Settings that do not suit this log fail now, in `check` too, and not once a server is up.
+        check_rewards(problem.log, job.estimator.reward_range)
+        split_log(problem.log, job.estimator)
+        return problem
 
 
 def _read_source(source: Source, job: Job, selection: Selection | None = None) -> pl.DataFrame:

@@ -67,7 +67,7 @@ def _choose(runs: list[Row], warehouse: Path, job: str | None, run_id: str | Non
     if run_id is not None and len(ids) != 1:
         raise InputError(
             f"The ids of {len(ids)} successful runs begin with {run_id!r}. "
-            "`d2ope history --json` lists them."
+            "`d2ope history --json` lists them, and ope.runs has the error of a run that failed."
         )
     return ids[0]
 

@@ -34,6 +34,10 @@ def test_figures_stop_where_the_standard_error_does(value, std_error, text):
     assert figure(value, std_error) == text
 
 
+def test_a_lift_keeps_its_sign_however_small():
+    assert [figure(lift, 5.0, signed=True) for lift in (-0.01, 0, 0.01)] == ["-0.0", "0.0", "+0.0"]
+
+
 def test_the_table_gives_each_policy_a_line_and_each_warning_once(capsys):
     shared, own = Finding("gaps", "ok", "3 gaps."), Finding("overlap", "unreliable", "Thin.")
     results = [result("new", 1.0, findings=(shared,)), result("old", -2.0, findings=(own, shared))]

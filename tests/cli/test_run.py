@@ -103,13 +103,21 @@ def test_run_prints_a_table_or_json_on_the_configured_server(tmp_path, cli, monk
         ('table = "decisions"', 'query = "DELETE FROM decisions"', "SELECT"),
         ('table = "decisions"', 'query = "SELECT * FROM decisions LIMIT 3"', "20"),
         ('table = "decisions"', 'path = "absent.csv"', "absent.csv"),
+        ("[log]", "[estimator]\nreward_range = [0, 1]\n[log]", "Widen the range"),
+        (
+            '[log]\ntable = "decisions"',
+            '[estimator]\nfolds = 20\n[log]\nquery = "FROM decisions LIMIT 80"',
+            "fewer folds",
+        ),
     ],
 )
 def test_bad_input_is_refused_before_a_server_starts(tmp_path, cli, old, new, words):
-    done = cli("run", write_job(tmp_path, JOB.replace(old, new)), "--json")
+    job_file = write_job(tmp_path, JOB.replace(old, new))
+    done = cli("run", job_file, "--json")
 
     assert (done.status, done.out) == (2, "")
     assert_one_message(done.err, words)
+    assert cli("check", job_file) == done
     warehouse = tmp_path / "warehouse.duckdb"
     ((status, error),) = query(warehouse, "SELECT status, error FROM ope.runs")
     assert (status, f"Error: {error}\n") == ("failed", done.err)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm, t
 
+from d2ope.inference.conclusion import Guesswork
 from d2ope.inference.decision import data_factor, decide
 from d2ope.inference.lifts import Pair, compare
 from d2ope.inference.simultaneous import joint_critical_value
@@ -52,6 +53,13 @@ def test_the_noise_that_similar_policies_share_cancels():
     assert 0 < lift(new, old).std_error < 0.1 * np.hypot(new.result.std_error, old.result.std_error)
 
 
+def test_an_allowance_that_only_one_side_needs_reaches_the_lift_whole():
+    new, old = concluded(towards_target(1.0)), concluded(towards_target(0.95))
+    old = replace(old, std_errors=old.series.std_errors)
+    new = replace(new, std_errors=np.hypot(new.series.std_errors, 0.02))
+    assert 0.02 < lift(new, old).std_error < 0.03
+
+
 def test_swapping_the_sides_turns_the_lift_round():
     new, old = concluded(towards_target(1.0)), concluded(towards_target(0.0), name="old")
     up, down = lift(new, old), lift(old, new)
@@ -77,6 +85,26 @@ def test_an_unreliable_side_allows_no_decision():
     found = lift(new, replace(old, result=doubted))
     assert (found.decision, found.verdict, found.lower > 0) == ("no_decision", "unreliable", True)
     assert "the value of old is unreliable" in found.message
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "decision", "verdict"),
+    [
+        (0.001, 0, "better", "ok"),
+        (0.05, 0, "better", "caution"),
+        (0, 0.05, "better", "caution"),
+        (0.5, 0, "no_decision", "unreliable"),
+        (0.5, 0.5, "better", "ok"),
+    ],
+)
+def test_untried_decisions_count_by_what_they_could_change(ours, theirs, decision, verdict):
+    new, old = (
+        replace(concluded(towards_target(share)), guesswork=Guesswork({1: untried}, 10, 20))
+        for share, untried in ((1.0, ours), (0.0, theirs))
+    )
+    found = lift(new, old)
+    assert (found.decision, found.verdict) == (decision, verdict)
+    assert ("chiefly action 1" in found.message) == (verdict != "ok")
 
 
 @pytest.mark.parametrize(

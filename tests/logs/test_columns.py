@@ -108,7 +108,7 @@ def test_one_action_spelt_two_ways():
 
 def test_declared_actions():
     assert load(mixed_log(), actions=range(5)).samples["new"].policy[0].tolist() == [0.2] * 5
-    with pytest.raises(InputError, match=r"is 2 in row .* not among `actions`"):
+    with pytest.raises(InputError, match=r"is 2 in row .* not among the actions"):
         load(mixed_log(), actions=np.arange(2))
 
 

@@ -103,12 +103,27 @@ def test_the_command_refuses_what_it_cannot_do(cli, warehouse, monkeypatch, argu
     assert (done.status, complaint in done.err) == (2, True)
 
 
+def test_older_results_are_not_passed_off_as_those_of_a_run_that_failed(cli, warehouse, tmp_path):
+    commands = [("history", warehouse), ("report", warehouse, "-o", tmp_path / "a.html")]
+    save(warehouse, made_up.run(status="failed", error="No rows."), timeout=0)
+    assert all("failed: No rows." in cli(*command).err for command in commands)
+    save(warehouse, stored(4), timeout=0)
+    assert [cli(*command).err for command in commands] == ["", ""]
+
+
+def test_a_log_is_not_taken_for_a_warehouse(cli, tmp_path):
+    (tmp_path / "log.csv").write_text("x\n1\n")
+    assert "is not a DuckDB file" in cli("history", tmp_path / "log.csv").err
+
+
 def test_frames_and_the_notebooks_view():
     found = stored().evaluation
     assert found.to_pandas().policy.tolist() == [HOSTILE_NAME, "current"]
     assert found.to_polars("comparisons")["decision"].to_list() == ["better"]
     assert found.results[0].to_pandas("segments").starts.tolist() == [12]
-    assert found.to_polars("warnings").rows() == [(HOSTILE_NAME, "thin", "caution", THIN.message)]
+    assert found.to_polars("warnings").rows() == [
+        (HOSTILE_NAME, segment, "thin", "caution", THIN.message) for segment in (None, GOLD.segment)
+    ]
     assert found.to_pandas("q_values").empty
     for shown in (found._repr_html_(), found.results[0]._repr_html_(), found.to_html()):
         assert html.escape(HOSTILE_NAME) in shown

@@ -25,7 +25,7 @@ def test_a_misspelt_name_still_gets_its_suggestion(tmp_path):
         write_job(tmp_path, JOB.replace('"x"', '"wieght"'), small_log().assign(weight=1))
     )
     with pytest.raises(InputError, match="Did you mean 'weight'"):
-        Tables.read(job, None).understand()
+        Tables.read(job, None).problem()
 
 
 @pytest.mark.parametrize("zone", [None, "Pacific/Kiritimati"])

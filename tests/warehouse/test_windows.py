@@ -8,7 +8,7 @@ from made_up import WINDOWED_JOB, dated_log, query, result, run_in_process, writ
 
 from d2ope import Evaluation, InputError
 from d2ope.job import load_job
-from d2ope.loading.load import understand
+from d2ope.loading.load import load_problem
 from d2ope.logs import windows
 from d2ope.logs.spec import LogSpec
 from d2ope.timing import Schedule, WindowTable
@@ -26,7 +26,7 @@ def transitions(log, end, gamma=1.0, zone="UTC", reference=None, **table):
         end, Schedule(timezone=zone)
     )
     cut = windows.cut(pl.from_pandas(log), SPEC, gamma, window)
-    return understand(cut.frame, SPEC, {}, gamma, reference, decided=cut.decided).problem.log
+    return load_problem(cut.frame, SPEC, {}, gamma, reference, decided=cut.decided).log
 
 
 @pytest.mark.parametrize("lag", [{}, {"lag": 0}, {"lag": "2d"}])

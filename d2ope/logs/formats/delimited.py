@@ -72,7 +72,7 @@ def _sniff(path: Path, encoding: str) -> Dialect:
     delimiter = max(_DELIMITERS, key=lambda mark: _fit(_records(head, mark)))
     records = _records(head, delimiter)
     if not records:
-        raise limits.too_few_rows(0, str(path))
+        raise limits.empty_file(path)
     lines, rows = list(records), list(records.values())
     place = grid.header_row(rows)
     header, data = rows[place], rows[place + 1 :]

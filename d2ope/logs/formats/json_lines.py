@@ -22,7 +22,7 @@ def read(path: Path) -> pl.DataFrame:
     except UnicodeError:
         raise text.undecodable(path) from None
     if not content:
-        raise limits.too_few_rows(0, str(path))
+        raise limits.empty_file(path)
     try:
         frame = _parse(content)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):

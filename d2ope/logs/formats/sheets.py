@@ -31,7 +31,7 @@ def read(path: Path, sheet: str | None) -> pl.DataFrame:
     except calamine.CalamineError as error:
         raise InputError(f"{path} cannot be read as a workbook: {error}") from None
     if not any(map(grid.filled, rows)):
-        raise limits.too_few_rows(0, str(path))
+        raise limits.empty_file(path)
     rows = [row for row in rows if grid.filled(row)]
     place = grid.header_row(rows[: grid.HEAD_ROWS])
     schema = dict.fromkeys(grid.column_names(rows[place], str(path)), pl.String)
