@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/d2ope demo
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # Schedules, clusters, kills and the UI, against real processes. Needs chromium on the PATH.
 test-slow: install
