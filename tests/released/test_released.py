@@ -1,0 +1,47 @@
+"""Programs and files from each release still work."""
+
+import gzip
+import json
+import shutil
+
+import duckdb
+import pytest
+from made_up import query, result, run_in_process
+from released.freeze import HERE, read_surface, surface
+
+from d2ope.warehouse.journal import Journal
+from d2ope.warehouse.stored import stored_run
+
+RELEASES = sorted(job.parent for job in HERE.glob("*/job.toml"))
+
+
+def test_no_public_name_has_gone():
+    promised = read_surface()
+    assert {"d2ope.evaluate 0:log", "job log state", "ope.latest_estimates lower"} <= promised
+    assert promised - surface() == set()
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_a_warehouse_and_its_undelivered_run_open_whole(release, tmp_path, cli):
+    warehouse, job_file = tmp_path / "warehouse.duckdb", shutil.copy(release / "job.toml", tmp_path)
+    warehouse.write_bytes(gzip.decompress((release / "warehouse.duckdb.gz").read_bytes()))
+    Journal(warehouse).folder.mkdir()
+    shutil.copy(release / "waiting.json", Journal(warehouse).folder)
+    with duckdb.connect(warehouse, read_only=True) as database:
+        names = database.sql("SELECT schema_name || '.' || table_name FROM duckdb_tables()")
+        before = {name: database.table(name).to_arrow_table() for (name,) in names.fetchall()}
+    assert cli("report", job_file, "--output", tmp_path / "old.html").status == 0
+
+    run_in_process(job_file, results=[result()])
+
+    with duckdb.connect(warehouse, read_only=True) as database:
+        for name, rows in before.items():
+            after = database.table(name).to_arrow_table().select(rows.column_names).to_pylist()
+            assert [row for row in rows.to_pylist() if row not in after] == []
+    assert query(warehouse, "SELECT count(*) FROM ope.runs WHERE status = 'succeeded'") == [(3,)]
+    written = json.loads((release / "waiting.json").read_bytes())["run"]
+    for run_id in ("stored", "waiting"):
+        read = stored_run(warehouse, None, run_id, 0)
+        assert [r.estimate for r in read.results] == [r["estimate"] for r in written["results"]]
+        assert read.comparisons[0].message == written["comparisons"][0]["message"]
+        assert (len(read.results[0].segments), len(read.alerts)) == (2, 2)
