@@ -27,6 +27,7 @@ CASES: dict[str, tuple[list[str], int]] = {
     "100k": (["shifting", "100000", "2", "1"], 1),
     "100k-five-policies": (["shifting", "100000", "2", "5"], 1),
     "1m": (["shifting", "1000000", "2", "1"], 1),
+    "1m-five-policies": (["shifting", "1000000", "2", "5"], 1),
     "1m-one-core": (["shifting", "1000000", "1", "1"], 1),
     "1m-side-by-side": (["shifting", "1000000", "1", "1"], 2),
     "10m-flow": (["flow", "10000000"], 1),

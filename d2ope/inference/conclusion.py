@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from d2ope.data import Floats, Label, Sample
+from d2ope.data import Floats, Sample
 from d2ope.inference import chain
 from d2ope.inference.bound import bound
 from d2ope.inference.crossfit import Series, cross_fit, order_count
 from d2ope.inference.folds import Split
+from d2ope.inference.guesswork import Guesswork
 from d2ope.inference.held_out import HeldOut
 from d2ope.inference.order import Choice, choose_order, critical_value, lowest_order
 from d2ope.inference.overlap import Overlap
@@ -35,20 +36,6 @@ class Brief:
     findings: tuple[Finding, ...] = ()
     counts: Mapping[str, float] = field(default_factory=dict)
     asked: Mapping[str, Any] = field(default_factory=dict)
-
-
-class Guesswork(NamedTuple):
-    """A policy's decisions that the log has not tried.
-
-    Attributes:
-        shares: Of all its decisions, by action.
-        typical: What the value would lose if every decision earned a standard deviation less.
-        worst: Likewise, the whole range less.
-    """
-
-    shares: Mapping[Label, float]
-    typical: float
-    worst: float
 
 
 @dataclass(frozen=True)
@@ -144,18 +131,8 @@ def conclude(
         settings=brief.asked,
     )
     untried = overlap.unsupported(sample.actions, split.repeats, however_few=True)
-    guesswork = Guesswork(untried, *_stakes(sample, tallies, figures["mean_weight"]))
+    guesswork = Guesswork.of(untried, sample, tallies)
     return Conclusion(result, candidates, errors[eligible], lowest, guesswork)
-
-
-def _stakes(sample: Sample, tallies: Sequence[Tally], decisions: float) -> tuple[float, float]:
-    """Where rewards are alike and survival is what counts, only the TD errors show the stakes."""
-    typical = (sum(t.delta_squared for t in tallies) / sum(t.rows for t in tallies)) ** 0.5
-    largest = max(t.largest_delta for t in tallies)
-    return (
-        decisions * max(float(sample.reward.std()), typical),
-        decisions * max(float(np.ptp(sample.reward)), largest),
-    )
 
 
 def _other_estimates(

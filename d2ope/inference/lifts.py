@@ -91,32 +91,24 @@ def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comp
 
 
 def _doubt(pair: Pair, lift: _Lift, half: float, margin: float) -> Doubt | None:
-    """What can spoil a lift although both values are sound.
-
-    Untried decisions that are too few to matter to a value can be all that a lift is made of.
-    """
+    """What can spoil a lift although both values are sound."""
     if not lift.choice.contracts:
         cause = "debiasing their difference does not converge. Log more, with more exploration"
         return Doubt("unreliable", cause)
-    ours, theirs = pair.candidate.guesswork, pair.baseline.guesswork
-    apart = {
-        action: abs(ours.shares.get(action, 0.0) - theirs.shares.get(action, 0.0))
-        for action in {**ours.shares, **theirs.shares}
-    }
-    # Guesses about different actions err apart, and so add as squares.
-    guess = math.hypot(*apart.values()) * max(ours.typical, theirs.typical)
-    if guess <= np.linalg.norm(lift.scores) + ROUNDING * abs(pair.baseline.result.estimate):
+    guessed = pair.candidate.guesswork - pair.baseline.guesswork
+    rounding = ROUNDING * abs(pair.baseline.result.estimate)
+    if guessed.likely_error <= np.linalg.norm(lift.scores) + rounding:
         return None
-    share = sum(apart.values())
     stated, at_worst = (
         decide(lift.estimate - reach, lift.estimate + reach, margin, "ok")
-        for reach in (half, half + share * max(ours.worst, theirs.worst))
+        for reach in (half, half + guessed.largest_error)
     )
+    share, chief = sum(guessed.shares.values()), max(guessed.shares, key=guessed.shares.__getitem__)
     return Doubt(
         "caution" if stated == at_worst != "cannot_tell" else "unreliable",
         f"in {share:.2%} of decisions they differ by actions that the log seldom or never takes in "
-        f"like states, chiefly action {max(apart, key=apart.__getitem__)!r}. What those earn is a "
-        "guess that the interval does not cover. Log them there",
+        f"like states, chiefly action {chief!r}. What those earn is a guess that the interval does "
+        "not cover. Log them there",
     )
 
 

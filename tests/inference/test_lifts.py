@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm, t
 
-from d2ope.inference.conclusion import Guesswork
 from d2ope.inference.decision import data_factor, decide
+from d2ope.inference.guesswork import Guesswork
 from d2ope.inference.lifts import Pair, compare
 from d2ope.inference.simultaneous import joint_critical_value
 from d2ope.results import Finding
