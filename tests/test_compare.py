@@ -190,7 +190,7 @@ def test_logged_is_doubted_where_the_episodes_earned_something_else():
     ("rule", "decision", "verdict"),
     [
         ("sql:if(x > 2.5, 0, if(x > 0, 1, 0))", "no_decision", "unreliable"),
-        ("sql:if(x > 3, 0, if(x > 0, 1, 0))", "no_decision", "unreliable"),
+        ("sql:if(x > 2.8, 0, if(x > 0, 1, 0))", "no_decision", "unreliable"),
         ("sql:if(x > 2.5, 2, if(x > 0, 1, 0))", "no_decision", "unreliable"),
         ("sql:if(x > 0, 1, 0)", "no_worse", "ok"),
     ],
