@@ -14,15 +14,15 @@ test: install
 test-slow: install
 	$(BIN)/python -m pytest -m slow
 
-# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes 80 minutes.
+# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes 90 minutes.
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
-# Resumes too. From nothing it takes about 20 minutes.
+# Resumes too. From nothing it takes about 40 minutes.
 decisions: install
 	$(BIN)/python -m benchmarks.decisions
 
-# About 20 minutes, and 8 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
+# About 25 minutes, and 8 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
 benchmark: install .venv-d3rlpy/.installed
 	$(BIN)/python -m benchmarks.speed $(CASES)
 

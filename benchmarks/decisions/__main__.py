@@ -16,15 +16,15 @@ from d2ope.runner import available_cores
 from d2ope.study.store import Record, append
 
 FOLDER = Path(__file__).parent
-FIRST_SEED = 4000
+# Each experiment's seeds, none of which tuning saw.
 PLAN = {
-    "five-candidates": (200, experiments.five_candidates),
-    "circle-50": (100, partial(experiments.circle, 50)),
-    "circle-5": (100, partial(experiments.circle, 5)),
-    "clipped-diabetes-5": (100, experiments.clipped_diabetes),
-    "shifting-segments-and-q": (40, experiments.continuous),
-    "shifting-similar": (30, partial(experiments.similar, "shifting")),
-    "diabetes-similar": (30, partial(experiments.similar, "diabetes")),
+    "five-candidates": (range(4000, 4200), experiments.five_candidates),
+    "circle-50": (range(4000, 4100), partial(experiments.circle, 50)),
+    "circle-5": (range(4000, 4100), partial(experiments.circle, 5)),
+    "clipped-diabetes-5": (range(4000, 4100), experiments.clipped_diabetes),
+    "shifting-segments-and-q": (range(4000, 4100), experiments.continuous),
+    "shifting-similar": (range(6000, 6200), partial(experiments.similar, "shifting")),
+    "diabetes-similar": (range(6000, 6200), partial(experiments.similar, "diabetes")),
 }
 
 
@@ -37,10 +37,8 @@ def run_missing() -> None:
     with ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn")) as pool:
         started = {
             pool.submit(experiment, seed): (name, seed)
-            for name, (runs, experiment) in PLAN.items()
-            for seed in sorted(
-                {*range(FIRST_SEED, FIRST_SEED + runs)} - {r["seed"] for r in saved(name)}
-            )
+            for name, (seeds, experiment) in PLAN.items()
+            for seed in sorted({*seeds} - {run["seed"] for run in saved(name)})
         }
         for run in as_completed(started):
             name, seed = started[run]
