@@ -6,9 +6,11 @@ import made_up
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from made_up import HOSTILE_NAME, small_log
 
 import d2ope
+from d2ope.cli import gate
 from d2ope.study.simulators import Circle
 
 QUICK = {"folds": 2, "repeats": 1}
@@ -184,6 +186,23 @@ def test_logged_is_doubted_where_the_episodes_earned_something_else():
     mended = d2ope.evaluate(log, "logged", ["streak", "arm"], 0.7, **QUICK)
     assert mended.verdict == "ok"
     assert mended.estimate == pytest.approx(earned, abs=0.5 * mended.std_error)
+
+
+def test_loose_transitions_have_no_returns_to_check():
+    log = small_log().drop(columns=["episode_id", "step"]).assign(next_x=lambda rows: rows.x / 2)
+    result = d2ope.evaluate(log, "logged", "x", 0.5, reference=log[["x"]], **QUICK)
+    assert "returns_gap" not in result.diagnostics
+
+
+def test_several_policies_are_sent_to_compare():
+    with pytest.raises(d2ope.InputError, match=r"call d2ope\.compare"):
+        d2ope.evaluate(small_log(), {"new": "uniform"}, "x", 0.5)
+
+
+def test_the_gate_heeds_a_doubt_about_the_lift_alone():
+    doubted = made_up.comparison(verdict="caution")
+    with pytest.raises(typer.Exit):
+        gate.enforce({"caution"}, [d2ope.Evaluation((made_up.result(),), (doubted,))])
 
 
 @pytest.mark.parametrize(

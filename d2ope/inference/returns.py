@@ -21,7 +21,7 @@ FIGURES = ("returns_gap", "returns_agreement")
 
 def returns_figures(sample: Sample, split: Split, folds: Sequence[HeldOut]) -> dict[str, float]:
     """How far the episodes' own returns lie above the estimate, and the p-value of that gap."""
-    if not sample.is_logged or sample.gamma == 0 or sample.members is not None:
+    if not sample.is_logged or sample.members is not None or not sample.continues.any():
         return {}
     with_start = len(np.unique(split.row_group[sample.step == 0]))
     totals = np.zeros((4, split.groups))
