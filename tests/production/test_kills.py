@@ -17,9 +17,9 @@ from d2ope.tasks.job import LAST_TASK
 
 pytestmark = pytest.mark.slow
 QUICK = JOB + "[estimator]\nfolds = 2\nrepeats = 1\n"
-STAGES = 16
-# Before and after each of: the journal's write of the result, five inserts, and its removal.
-WRITE_MOMENTS = 14
+STAGES = 17
+# Before and after each of: the journal's write of the result, eight inserts, and its removal.
+WRITE_MOMENTS = 20
 
 VICTIM = """
 import os, sys
