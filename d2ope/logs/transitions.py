@@ -29,6 +29,7 @@ from d2ope.logs.spec import LogSpec
 from d2ope.logs.states import Layout, Successors
 
 _LARGEST_REWARD = 1e100
+_TOTALS = {"total", "totals", "grand total", "sum"}
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ def build_transitions(
 def _read_decisions(
     log: Rows, roles: Roles, spec: LogSpec, gamma: float, notes: Notes
 ) -> Decisions:
+    _refuse_a_row_of_totals(log)
     actions, action = read_actions(log, roles.action, spec.actions, notes)
     limits.PROBABILITIES.check(len(log) * len(actions), "The log")
     reward = values.as_floats(log, log.column(roles.reward))
@@ -111,6 +113,13 @@ def _read_decisions(
     after = states.next_columns(log, roles.state) if gamma > 0 else None
     encoders = fit_encoders(log, roles.state, spec.history + 1, after)
     return Decisions(log, after, roles, encoders, actions, action, reward)
+
+
+def _refuse_a_row_of_totals(log: Rows) -> None:
+    """A spreadsheet's last row would pass for a decision with a huge reward."""
+    for column in log.frame.select(pl.col(pl.String)):
+        if (column[-1] or "").strip(" :").lower() in _TOTALS and (column == column[-1]).sum() == 1:
+            log.refuse(column, column == column[-1], "That looks like a row of totals. Delete it.")
 
 
 def _find_episodes(

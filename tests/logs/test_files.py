@@ -307,3 +307,14 @@ def test_a_query_can_only_read(database, keys, message):
         load(Source(path=database, **keys))
     assert database.read_bytes() == before
     assert {path.name for path in database.parent.iterdir()} == {"shop.duckdb", "other.csv"}
+
+
+@pytest.mark.parametrize("gamma", [0, 0.5])
+def test_a_row_of_totals_is_not_taken_for_a_decision(tmp_path, cli, gamma):
+    rows = "".join(f"{row // 5},{row % 5},{row / 7},{row % 2},1\n" for row in range(40))
+    file, header = tmp_path / "log.csv", "episode_id,step,x,action,reward\n"
+    file.write_text(f"{header}{rows}Total,80,111.4,20,40\n")
+    done = cli("check", file, "--state", "x", "--gamma", gamma)
+    assert (done.status, "row 41" in done.err, "row of totals" in done.err) == (2, True, True)
+    file.write_text(f"{header}{rows}total,0,1,0,1\ntotal,1,2,1,1\n")
+    assert cli("check", file, "--state", "x", "--gamma", gamma).status == 0
