@@ -10,8 +10,8 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from d2ope.results import VERDICTS, Comparison, Decision, Result, Verdict
-from d2ope.timing import PositiveDuration
+from d2ope.core.results import VERDICTS, Comparison, Decision, Result, Verdict
+from d2ope.core.schedules import PositiveDuration
 
 Kind: TypeAlias = Literal["floor", "max_width", "verdict", "change", "stale", "shrunk", "decision"]
 Number = Annotated[float, Field(strict=False, allow_inf_nan=False)]

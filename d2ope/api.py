@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-    from d2ope.data import Label
+    from d2ope.core.labels import Label
+    from d2ope.core.results import Evaluation, Result
     from d2ope.nuisance import OmegaLearner, QLearner, TauLearner
-    from d2ope.results import Evaluation, Result
-    from d2ope.validation import Model
+    from d2ope.util.validation import Model
 
 Table: TypeAlias = "pd.DataFrame | pl.DataFrame | pl.LazyFrame | str | os.PathLike[str]"
 Policy: TypeAlias = "str | Callable[[pd.DataFrame], Any]"
@@ -118,11 +118,11 @@ def compare(
     Raises:
         InputError: The log, a policy or a setting cannot be used.
     """
+    from d2ope.core.settings import Comparing, Settings
     from d2ope.loading.load import load_problem
     from d2ope.logs.spec import LogSpec
     from d2ope.nuisance.protocols import Learners
-    from d2ope.settings import Comparing, Settings
-    from d2ope.validation import suggestion, validated
+    from d2ope.util.validation import suggestion, validated
 
     for name in options.keys() - _OPTIONS.keys():
         raise InputError(f"Unknown keyword `{name}`. {suggestion(name, _OPTIONS, 'keywords')}")
@@ -144,7 +144,7 @@ def compare(
         source, spec, policies, gamma, given["reference"], settings.seed, q_at=given["q_at"]
     )
 
-    from d2ope.pipeline import estimate_in_threads
+    from d2ope.pipeline.graph import estimate_in_threads
 
     return estimate_in_threads(problem, settings, Learners(**learners), comparing, given["workers"])
 
@@ -178,8 +178,8 @@ def _name_of(policy: object) -> str:
 
 
 def _source(log: object, table: str | None) -> object:
-    from d2ope.logs.spec import Source
-    from d2ope.validation import validated
+    from d2ope.tables.source import Source
+    from d2ope.util.validation import validated
 
     if table is None:
         return log

@@ -11,13 +11,13 @@ from prefect.runtime import flow_run
 from prefect.settings import get_current_settings
 
 from d2ope.errors import InputError
-from d2ope.fit_cache import FitCache
 from d2ope.flows.runners import task_runner
-from d2ope.job import Job, load_job
-from d2ope.pipeline import estimate
+from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.job import Job, load_job
+from d2ope.pipeline.fit_cache import FitCache
+from d2ope.pipeline.graph import estimate
 from d2ope.tasks.job import announce, load, persist, publish
 from d2ope.tasks.stages import prefect_runner
-from d2ope.warehouse.attempt import Attempt
 from d2ope.warehouse.runs import Run
 
 OnProgress = Callable[[int, int], None] | None

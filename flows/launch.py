@@ -9,8 +9,8 @@ from datetime import datetime
 import httpx
 
 from d2ope.flows import server
-from d2ope.job import Job
-from d2ope.warehouse.attempt import Attempt
+from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.job import Job
 from d2ope.warehouse.runs import Run
 
 

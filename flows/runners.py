@@ -11,8 +11,8 @@ from prefect.client.orchestration import get_client
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from d2ope.job import RunnerTable
-from d2ope.runner import available_cores
+from d2ope.jobs.job import RunnerTable
+from d2ope.pipeline.runner import available_cores
 
 CONNECT_SECONDS = 30
 

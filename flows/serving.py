@@ -13,11 +13,11 @@ from prefect.schedules import Schedule as PrefectSchedule
 from prefect.settings import get_current_settings
 from prefect.types.entrypoint import EntrypointType
 
+from d2ope.core.schedules import Schedule
 from d2ope.flows import server
 from d2ope.flows.evaluate import evaluate_job
-from d2ope.job import Job
+from d2ope.jobs.job import Job
 from d2ope.tasks.job import slug
-from d2ope.timing import Schedule
 
 
 def serve(jobs: Sequence[Job], port: int, at_once: int, say: Callable[[str], None]) -> None:

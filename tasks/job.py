@@ -20,12 +20,12 @@ from prefect.events import emit_event
 from prefect.exceptions import ObjectNotFound
 from prefect.states import Crashed
 
-from d2ope.data import Problem
+from d2ope.core.problem import Problem
 from d2ope.errors import InputError
+from d2ope.jobs.attempt import Attempt
 from d2ope.report import html, markdown
 from d2ope.report.frames import records
 from d2ope.tasks.stages import Sealed
-from d2ope.warehouse.attempt import Attempt
 from d2ope.warehouse.history import series_until
 from d2ope.warehouse.runs import Run
 

@@ -16,11 +16,11 @@ from prefect.exceptions import UnfinishedRun
 from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from d2ope.data import Transitions
-from d2ope.fit_cache import FitCache
-from d2ope.inference.folds import Split
-from d2ope.runner import Step
-from d2ope.stages import FITS, STAGES
+from d2ope.core.transitions import Transitions
+from d2ope.debias.folds import Split
+from d2ope.pipeline.fit_cache import FitCache
+from d2ope.pipeline.runner import Step
+from d2ope.pipeline.stages import FITS, STAGES
 
 T = TypeVar("T")
 

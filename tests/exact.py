@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from d2ope.data import Sample, StateColumn, States
-from d2ope.inference.bound import extent_of
-from d2ope.inference.conclusion import Brief, conclude
-from d2ope.inference.folds import split_log
+from d2ope.core.settings import Settings
+from d2ope.core.transitions import Sample, StateColumn, States
+from d2ope.debias.bound import extent_of
+from d2ope.debias.folds import split_log
+from d2ope.debias.sums import Models, Traits, terms
+from d2ope.inference.estimate import Brief, conclude
 from d2ope.inference.held_out import sum_part
-from d2ope.inference.sums import Models, Traits, terms
-from d2ope.sequences import draw
-from d2ope.settings import Settings
+from d2ope.util.arrays import draw
 
 
 def tabular_sample(task, episodes, steps, seed, fixed_starts=False):

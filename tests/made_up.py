@@ -8,9 +8,9 @@ import duckdb
 import numpy as np
 import pandas as pd
 
-from d2ope.job import load_job
-from d2ope.results import DEBIASED, Comparison, Estimate, Evaluation, Result
-from d2ope.warehouse.attempt import Attempt
+from d2ope.core.results import DEBIASED, Comparison, Estimate, Evaluation, Result
+from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.job import load_job
 from d2ope.warehouse.connection import create_table
 from d2ope.warehouse.delivery import deliver
 from d2ope.warehouse.runs import Run
@@ -126,7 +126,7 @@ def run(*results, **facts):
 
 def run_in_process(job_file, window_end=None, results=None, comparisons=()):
     """All that the flow does, without Prefect. Given `results`, nothing is fitted."""
-    from d2ope.pipeline import estimate_in_threads
+    from d2ope.pipeline.graph import estimate_in_threads
 
     attempt = Attempt(load_job(job_file), window_end)
     with attempt.under_way():

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 
 from d2ope import evaluate
-from d2ope.data import Transitions
+from d2ope.core.transitions import Transitions
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 

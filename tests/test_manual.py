@@ -9,8 +9,8 @@ import typer
 
 from d2ope.cli.app import app
 from d2ope.cli.gate import DECISION_CONDITIONS, VERDICT_CONDITIONS
+from d2ope.core.results import Comparison, QValue, SegmentValue
 from d2ope.policies.specs import FORMS
-from d2ope.results import Comparison, QValue, SegmentValue
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

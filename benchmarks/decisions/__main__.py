@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.decisions import experiments
-from d2ope.runner import available_cores
+from d2ope.pipeline.runner import available_cores
 from d2ope.study.store import Record, append
 
 FOLDER = Path(__file__).parent

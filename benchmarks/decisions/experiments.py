@@ -15,15 +15,14 @@ import numpy as np
 import pandas as pd
 
 import d2ope
-from d2ope import pipeline, stages
-from d2ope.data import Floats, Ints
+from d2ope.core.settings import Settings
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
-from d2ope.runner import Step, resolved
-from d2ope.sequences import draw
-from d2ope.settings import Settings
+from d2ope.pipeline import graph, stages
+from d2ope.pipeline.runner import Step, resolved
 from d2ope.study.simulators import Circle, Diabetes, Shifting
 from d2ope.study.simulators.base import Outcome, PolicyFunction, RolloutTask, Task
+from d2ope.util.arrays import Floats, Ints, draw
 
 Record = dict[str, Any]
 CIRCLE = Circle()
@@ -120,7 +119,7 @@ def five_candidates(seed: int) -> Record:
     better = mixed(CIRCLE.target, turning(0.9), SHARE_OF_TARGET)
     policies = {"logged": "logged", **equal, "better": better}
     problem = load_problem(CIRCLE.log(40, seed), LogSpec(state=("x0",)), policies, 0.95, seed=seed)
-    all_equal, one_better = pipeline.estimate(problem, Settings(seed=seed), TwoFamilies())
+    all_equal, one_better = graph.estimate(problem, Settings(seed=seed), TwoFamilies())
     baseline, last = CIRCLE.true_value(CIRCLE.logging_policy), one_better.comparisons[-1]
     truths = [CIRCLE.true_value(policy) - baseline for policy in equal.values()]
     return {

@@ -19,16 +19,17 @@ import duckdb
 import numpy as np
 import pandas as pd
 
-from d2ope import pipeline, stages
 from d2ope.baselines import pair_network
-from d2ope.inference import chain, crossfit, sums
-from d2ope.inference.folds import split_log
+from d2ope.core.settings import Settings
+from d2ope.debias import chain, crossfit, sums
+from d2ope.debias.folds import split_log
 from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec, Source
-from d2ope.runner import Step, ThreadRunner
-from d2ope.settings import Settings
+from d2ope.logs.spec import LogSpec
+from d2ope.pipeline import graph, stages
+from d2ope.pipeline.runner import Step, ThreadRunner
+from d2ope.pipeline.threads import single_threaded
 from d2ope.study.simulators import Diabetes, Shifting
-from d2ope.threads import single_threaded
+from d2ope.tables.source import Source
 
 Figures = dict[str, Any]
 HERE = Path(__file__).parent
@@ -92,7 +93,7 @@ def evaluate(log: Any, starts: Any, state: list[str], policies: Figures, workers
         with timed() as loading:
             problem = load_problem(log, LogSpec(state=state), policies, 0.95, starts)
         runner = TimingRunner(pool)
-        result = pipeline.estimate(problem, Settings(), runner).results[0]
+        result = graph.estimate(problem, Settings(), runner).results[0]
     by_stage = Counter(load=loading["cpu_seconds"])
     for name, seconds in runner.spent:
         by_stage[name] += seconds

@@ -12,10 +12,11 @@ from scipy.optimize import brentq
 from scipy.special import softmax, xlogy
 from scipy.stats import chi2
 
-from d2ope.data import Floats, Ints, Sample
-from d2ope.nuisance.encoding import Encoder, principal_axes
-from d2ope.nuisance.features import thinned
-from d2ope.results import Estimate
+from d2ope.core.results import Estimate
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.design import thinned
+from d2ope.nuisance.features.encoding import Encoder, principal_axes
+from d2ope.util.arrays import Floats, Ints
 
 MAX_ROWS = 50_000
 MAX_FEATURES = 400

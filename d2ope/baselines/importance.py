@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from d2ope.data import Floats, Ints, Sample
+from d2ope.core.results import Estimate
+from d2ope.core.transitions import Sample
 from d2ope.errors import InputError
-from d2ope.results import Estimate
+from d2ope.util.arrays import Floats, Ints
 
 RESAMPLES = 1000
 MAX_BUNDLES = 1000

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2ope.data import Floats, Ints, Sample
-from d2ope.inference.sums import Models, terms
-from d2ope.nuisance.encoding import Encoder
-from d2ope.nuisance.features import horizon
+from d2ope.core.transitions import Sample
+from d2ope.debias.sums import Models, terms
+from d2ope.nuisance.features.design import horizon
+from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.networks import Adam, Layer, tensor
-from d2ope.sequences import draw
+from d2ope.util.arrays import Floats, Ints, draw
 
 WIDTH = 128
 DEPTH = 3

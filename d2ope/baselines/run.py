@@ -10,13 +10,14 @@ from scipy.stats import norm
 
 from d2ope.baselines import importance, pair_network
 from d2ope.baselines.coindice import coindice
-from d2ope.data import Floats, Sample
-from d2ope.inference.folds import Split
-from d2ope.inference.order import critical_value
-from d2ope.inference.sums import Models
+from d2ope.core.results import Estimate, Finding
+from d2ope.core.settings import Settings
+from d2ope.core.transitions import Sample
+from d2ope.debias.folds import Split
+from d2ope.debias.order import critical_value
+from d2ope.debias.sums import Models
 from d2ope.nuisance.behaviour import LoggingPolicy
-from d2ope.results import Estimate, Finding
-from d2ope.settings import Settings
+from d2ope.util.arrays import Floats
 
 PAIR_NETWORK_ROWS = 5000
 

@@ -20,7 +20,7 @@ from d2ope.cli.run import run
 from d2ope.cli.serve import serve
 from d2ope.cli.study import study
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 FAILURE = 1
 BAD_INPUT = 2

@@ -16,10 +16,10 @@ import typer
 from d2ope.cli.log_options import LogOptions, with_log_options
 from d2ope.cli.output import JsonFlag, progress
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 if TYPE_CHECKING:
-    from d2ope.data import Problem
+    from d2ope.core.problem import Problem
 
 _INDENT = 13
 
@@ -39,7 +39,7 @@ def check(
 
     Estimates nothing and stores nothing. A log needs --state and --gamma.
     """
-    from d2ope.loading.summary import describe, describe_overlap, summarise
+    from d2ope.cli.summary import describe, describe_overlap, summarise
 
     with progress():
         problem, seed = _load(file, options, seed)
@@ -60,17 +60,17 @@ def _load(file: Path, options: LogOptions, seed: int | None) -> tuple[Problem, i
     if flags := [*options.given, *([] if seed is None else ["seed"])]:
         raise InputError(f"--{flags[0]} is for a log. With a job file, set it in {file}.")
 
-    from d2ope.job import load_job
-    from d2ope.warehouse.inputs import Tables
+    from d2ope.jobs.inputs import Tables
+    from d2ope.jobs.job import load_job
 
     job = load_job(file)
     return Tables.read(job, job.window_ending(None)).problem(), job.estimator.seed
 
 
 def _overlaps(problem: Problem, seed: int) -> list[dict[str, Any]]:
-    from d2ope.inference.verdict import overlap_findings
-    from d2ope.loading.summary import summarise_overlap
-    from d2ope.stages import measure_overlap
+    from d2ope.cli.summary import summarise_overlap
+    from d2ope.diagnostics.verdict import overlap_findings
+    from d2ope.pipeline.stages import measure_overlap
 
     return [
         {

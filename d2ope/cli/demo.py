@@ -14,7 +14,7 @@ from d2ope.cli.output import JsonFlag, print_results, progress
 from d2ope.cli.report import write_report
 from d2ope.cli.run import details, run_flow
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 if TYPE_CHECKING:
     from d2ope.study.simulators import Diabetes
@@ -57,7 +57,7 @@ def demo(
     """Run a job on a simulated log, and compare with the true values."""
     from concurrent.futures import ThreadPoolExecutor
 
-    from d2ope.job import load_job
+    from d2ope.jobs.job import load_job
     from d2ope.study.simulators import Diabetes
 
     folder = _new_folder(folder)

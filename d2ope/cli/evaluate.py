@@ -51,9 +51,9 @@ def evaluate(
 
     Needs --state, --policy and --gamma.
     """
+    from d2ope.core.settings import Comparing, Settings
     from d2ope.report.html import check_destination
-    from d2ope.settings import Comparing, Settings
-    from d2ope.validation import validated
+    from d2ope.util.validation import validated
 
     options.require("state", "policy", "gamma")
     chosen = {"level": level, "order": order, "folds": folds, "repeats": repeats, "seed": seed}
@@ -67,7 +67,7 @@ def evaluate(
     with progress() as meter:
         problem = options.problem(log, settings.seed, q_at)
 
-        from d2ope.pipeline import estimate_in_threads
+        from d2ope.pipeline.graph import estimate_in_threads
 
         evaluation = estimate_in_threads(
             problem, settings, comparing=comparing, workers=workers, on_progress=meter

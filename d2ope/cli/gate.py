@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 if TYPE_CHECKING:
     from d2ope.alerts import Alert
-    from d2ope.results import Evaluation
+    from d2ope.core.results import Evaluation
 
 GATE_FAILED = 3
 VERDICT_CONDITIONS = {"caution": ("caution", "unreliable"), "unreliable": ("unreliable",)}

@@ -11,10 +11,10 @@ import typer
 
 from d2ope.cli.output import JsonFlag
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 if TYPE_CHECKING:
-    from d2ope.job import Job
+    from d2ope.jobs.job import Job
 
 LOCK_TIMEOUT = 10.0
 FileArgument = Annotated[
@@ -58,7 +58,7 @@ def warn_of_failures(warehouse: Path, job: str | None) -> None:
 
 
 def job_and_warehouse(file: Path) -> tuple[Job | None, Path]:
-    from d2ope.job import load_job
+    from d2ope.jobs.job import load_job
 
     if file.suffix.lower() == ".toml":
         job = load_job(file)

@@ -11,7 +11,7 @@ import typer
 
 from d2ope.cli.log_options import LogArgument, TableOption
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 
 def init(
@@ -22,12 +22,12 @@ def init(
     ] = Path("job.toml"),
 ) -> None:
     """Draft a job file from a log, and mark what you must decide."""
-    from d2ope.logs import limits
-    from d2ope.logs.draft import MARK, draft_job
-    from d2ope.logs.formats.database import only_table
-    from d2ope.logs.proposal import propose
-    from d2ope.logs.sources import is_database, read
-    from d2ope.logs.spec import Source
+    from d2ope.jobs.draft import MARK, draft_job
+    from d2ope.jobs.proposal import propose
+    from d2ope.tables import limits
+    from d2ope.tables.formats.database import only_table
+    from d2ope.tables.read import is_database, read
+    from d2ope.tables.source import Source
 
     if output.exists():
         raise InputError(f"{output} exists already. Move it, or name another with --output.")

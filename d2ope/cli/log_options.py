@@ -13,7 +13,7 @@ import typer
 from d2ope.errors import InputError
 
 if TYPE_CHECKING:
-    from d2ope.data import Problem
+    from d2ope.core.problem import Problem
 
 
 def _column(meaning: str, default: str) -> Any:
@@ -86,8 +86,9 @@ class LogOptions:
 
     def problem(self, log: Path, seed: int, q_at: Path | None = None) -> "Problem":
         from d2ope.loading.load import load_problem
-        from d2ope.logs.spec import LogSpec, Source
-        from d2ope.validation import validated
+        from d2ope.logs.spec import LogSpec
+        from d2ope.tables.source import Source
+        from d2ope.util.validation import validated
 
         self.require("state", "gamma")
         assert self.gamma is not None

@@ -15,7 +15,7 @@ import typer
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from d2ope.results import Evaluation
+    from d2ope.core.results import Evaluation
 
 JsonFlag = Annotated[
     bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")

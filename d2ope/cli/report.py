@@ -9,7 +9,7 @@ import typer
 
 from d2ope.cli.history import LOCK_TIMEOUT, FileArgument, job_and_warehouse, warn_of_failures
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 if TYPE_CHECKING:
     from d2ope.warehouse.runs import Run

@@ -13,10 +13,10 @@ import typer
 from d2ope.cli import gate
 from d2ope.cli.output import JsonFlag, Meter, print_results, progress
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 if TYPE_CHECKING:
-    from d2ope.job import Job
+    from d2ope.jobs.job import Job
     from d2ope.warehouse.runs import Run
 
 MAX_WINDOWS = 5000
@@ -38,7 +38,7 @@ def run(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a job as a Prefect flow, and store its results."""
-    from d2ope.job import load_job
+    from d2ope.jobs.job import load_job
 
     job = load_job(job_file)
     wanted = gate.conditions(fail_on, len(job.policies), job.alerts.kinds)

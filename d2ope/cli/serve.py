@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from d2ope.errors import InputError
-from d2ope.text import printable
+from d2ope.util.text import printable
 
 
 def serve(
@@ -19,8 +19,8 @@ def serve(
     at_once: Annotated[int, typer.Option(min=1, help="How many runs may be under way.")] = 1,
 ) -> None:
     """Run jobs on their schedules, until stopped."""
-    from d2ope.job import load_job
-    from d2ope.warehouse.attempt import check_destinations
+    from d2ope.jobs.attempt import check_destinations
+    from d2ope.jobs.job import load_job
 
     jobs = [load_job(file) for file in job_files]
     for job in jobs:

@@ -44,7 +44,7 @@ def study(
     as_json: JsonFlag = False,
 ) -> None:
     """Measure coverage on simulators. Run it again to resume."""
-    from d2ope.runner import available_cores
+    from d2ope.pipeline.runner import available_cores
     from d2ope.study.report import headline_table, write_report
     from d2ope.study.run import run_plan
     from d2ope.study.store import read_cell
@@ -89,7 +89,7 @@ def _cells(
 
 def _narrowed(cells: dict[str, dict[str, Any]], only: list[str] | None, runs: int | None) -> Plan:
     from d2ope.study.plan import Plan
-    from d2ope.validation import suggestion, validated
+    from d2ope.util.validation import suggestion, validated
 
     for name in only or []:
         if name not in cells:

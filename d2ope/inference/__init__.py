@@ -1,1 +1,1 @@
-"""From fitted nuisances to an interval and a verdict."""
+"""From fitted models to an interval: the held-out pass, standard errors and the result."""

@@ -8,12 +8,13 @@ from functools import reduce
 
 import numpy as np
 
-from d2ope.data import Floats, Ints, Sample, States
-from d2ope.inference.bound import sum_clipped
-from d2ope.inference.folds import Fold, Split
-from d2ope.inference.overlap import Overlap, count_overlap
-from d2ope.inference.sums import Models, Sums, Traits, sum_terms, terms
-from d2ope.inference.tally import Tally, tally_terms
+from d2ope.core.transitions import Sample, States
+from d2ope.debias.bound import sum_clipped
+from d2ope.debias.folds import Fold, Split
+from d2ope.debias.sums import Models, Sums, Traits, sum_terms, terms
+from d2ope.diagnostics.overlap import Overlap, count_overlap
+from d2ope.diagnostics.row_sums import Tally, tally_terms
+from d2ope.util.arrays import Floats, Ints
 
 ROWS_PER_PART = 250_000
 CELLS_PER_CHUNK = 2_000_000

@@ -11,19 +11,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from d2ope.data import Floats, Ints, QPoints, Sample, States
-from d2ope.inference.assumptions import is_far
-from d2ope.inference.bound import possible_values
-from d2ope.inference.chain import q_corrections
-from d2ope.inference.crossfit import order_count, pool
-from d2ope.inference.folds import Fold, Split
+from d2ope.core.problem import QPoints
+from d2ope.core.results import Finding, QValue, Result, Verdict, worst
+from d2ope.core.settings import Settings
+from d2ope.core.transitions import Sample, States
+from d2ope.debias.bound import possible_values
+from d2ope.debias.chain import q_corrections
+from d2ope.debias.crossfit import order_count, pool
+from d2ope.debias.folds import Fold, Split
+from d2ope.debias.order import choose_order, critical_value
+from d2ope.debias.sums import Models
+from d2ope.diagnostics.assumptions import is_far
 from d2ope.inference.held_out import sum_part
-from d2ope.inference.order import choose_order, critical_value
-from d2ope.inference.sums import Models
 from d2ope.nuisance import QModel, TauModel
 from d2ope.nuisance.tabular import TableTau
-from d2ope.results import Finding, QValue, Result, Verdict, worst
-from d2ope.settings import Settings
+from d2ope.util.arrays import Floats, Ints
 
 # Fewer examples of a state and action than these give `unreliable` and `caution`.
 FEW_EXAMPLES = (10, 30)

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from d2ope.data import Floats
-from d2ope.inference import chain
-from d2ope.inference.crossfit import Series
-from d2ope.inference.sums import Sums
-from d2ope.inference.tally import Tally
+from d2ope.debias import chain
+from d2ope.debias.crossfit import Series
+from d2ope.debias.sums import Sums
+from d2ope.diagnostics.row_sums import Tally
+from d2ope.util.arrays import Floats
 
 RARE_EVENTS = 100
 MAX_SHARED_NOISE = 0.7

@@ -17,7 +17,7 @@ from functools import partial
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
-from d2ope.data import Problem
+from d2ope.core.problem import Problem
 from d2ope.errors import InputError
 
 _SERVE = "import sys; sys.path[:] = sys.argv[2:]; import d2ope.loading.forked as f; f.serve()"

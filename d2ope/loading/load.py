@@ -10,23 +10,26 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from d2ope import forks
-from d2ope.data import Flags, Problem, Sample
+from d2ope.core.problem import Problem
+from d2ope.core.transitions import Sample
 from d2ope.errors import InputError
 from d2ope.loading.forked import load_elsewhere
 from d2ope.loading.q_points import find_q_points
 from d2ope.loading.segments import find_segments
-from d2ope.logs import frames, limits
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import find_roles
-from d2ope.logs.rows import Rows
 from d2ope.logs.selection import Selection
-from d2ope.logs.sources import as_frame
-from d2ope.logs.spec import DEFAULT_COLUMNS, LogSpec, Source
+from d2ope.logs.spec import DEFAULT_COLUMNS, LogSpec
 from d2ope.logs.transitions import build_transitions
 from d2ope.policies.ask import ask
 from d2ope.policies.question import Question
 from d2ope.policies.specs import PolicyLike, columns_read, parse
+from d2ope.tables import frames, limits
+from d2ope.tables.read import as_frame
+from d2ope.tables.rows import Rows
+from d2ope.tables.source import Source
+from d2ope.util import forks
+from d2ope.util.arrays import Flags
 
 
 def load_problem(

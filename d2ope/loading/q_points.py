@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from d2ope.data import QPoints, Transitions
+from d2ope.core.problem import QPoints
+from d2ope.core.transitions import Transitions
 from d2ope.errors import InputError
-from d2ope.logs import limits
 from d2ope.logs.actions import read_actions
 from d2ope.logs.notes import Notes
-from d2ope.logs.rows import Rows
 from d2ope.logs.states import Layout
+from d2ope.tables import limits
+from d2ope.tables.rows import Rows
 
 
 def find_q_points(asked: Rows, action: str, layout: Layout, log: Transitions) -> QPoints:

@@ -9,11 +9,13 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from d2ope.data import Flags, Segment, Transitions
+from d2ope.core.transitions import Segment, Transitions
 from d2ope.errors import InputError
-from d2ope.logs import actions, limits, names, values
+from d2ope.logs import actions
 from d2ope.policies.question import Question
-from d2ope.validation import suggestion
+from d2ope.tables import limits, names, values
+from d2ope.util.arrays import Flags
+from d2ope.util.validation import suggestion
 
 
 def find_segments(

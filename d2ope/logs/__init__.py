@@ -1,1 +1,1 @@
-"""Files and tables in, checked transitions out."""
+"""A typed table in, checked transitions out."""

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from d2ope.data import Ints, Label
+from d2ope.core.labels import Label
 from d2ope.errors import InputError
-from d2ope.logs import cells, limits, values
 from d2ope.logs.notes import Notes
-from d2ope.logs.rows import Rows
-from d2ope.validation import listed
+from d2ope.tables import cells, limits, values
+from d2ope.tables.rows import Rows
+from d2ope.util.arrays import Ints
+from d2ope.util.validation import listed
 
 MOST_FRACTIONS = 100
 _NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)

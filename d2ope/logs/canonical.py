@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from d2ope.data import Floats, Ints
 from d2ope.logs.episodes import Episodes, sort_order
+from d2ope.util.arrays import Floats, Ints
 
 _MISSING = 0.7390851
 

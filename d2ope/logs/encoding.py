@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from d2ope.data import Floats, StateColumn
+from d2ope.core.transitions import StateColumn
 from d2ope.errors import InputError
-from d2ope.logs import cells, limits, names, values
-from d2ope.logs.rows import Rows
+from d2ope.tables import cells, limits, names, values
+from d2ope.tables.rows import Rows
+from d2ope.util.arrays import Floats
 
 # Text with more distinct numbers than this is a damaged numeric column. With fewer it may well be
 # categories such as 1, 2 and 3+.

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from d2ope.data import Flags, Floats
 from d2ope.errors import InputError
 from d2ope.logs.episodes import Episodes
 from d2ope.logs.notes import Notes
+from d2ope.util.arrays import Flags, Floats
 
 # Keeps this draw apart from the folds, which use the same seed.
 _DRAW_STREAM = 101

@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from d2ope.data import Flags, Floats, Ints
 from d2ope.errors import InputError
-from d2ope.logs import cells, names, values
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, unread_end_flags
-from d2ope.logs.rows import Rows
+from d2ope.tables import cells, names, values
+from d2ope.tables.rows import Rows
+from d2ope.util.arrays import Flags, Floats, Ints
 
 Clock = NDArray[Any]
 

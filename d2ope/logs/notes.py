@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import SupportsInt
 
-from d2ope.results import Finding, Verdict
+from d2ope.core.results import Finding, Verdict
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from d2ope.data import Floats, Ints, Label
-from d2ope.logs import values
+from d2ope.core.labels import Label
 from d2ope.logs.notes import Notes
-from d2ope.logs.rows import Rows
+from d2ope.tables import values
+from d2ope.tables.rows import Rows
+from d2ope.util.arrays import Floats, Ints
 
 _ROUNDING = 1e-6
 

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from d2ope.data import Flags, Floats, Ints, StateColumn, States
+from d2ope.core.transitions import StateColumn, States
 from d2ope.logs.encoding import Scaling
 from d2ope.logs.episodes import Episodes
 from d2ope.logs.states import with_column
+from d2ope.util.arrays import Flags, Floats, Ints
 
 
 def previous_rows(episodes: Episodes, is_separate: Flags, entries: int) -> Ints:

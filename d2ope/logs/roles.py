@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import polars as pl
 
 from d2ope.errors import InputError
-from d2ope.logs import cells, limits, names, values
 from d2ope.logs.notes import Notes
-from d2ope.logs.rows import Rows
 from d2ope.logs.spec import DEFAULT_COLUMNS, LogSpec
-from d2ope.validation import suggestion
+from d2ope.tables import cells, limits, names, values
+from d2ope.tables.rows import Rows
+from d2ope.util.validation import suggestion
 
 RLLIB_COLUMNS = {
     "episode": "eps_id",

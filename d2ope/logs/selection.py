@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from d2ope.logs import names
+from d2ope.core.schedules import Window
 from d2ope.logs.roles import RLLIB_COLUMNS, default_columns
 from d2ope.logs.spec import DEFAULT_COLUMNS, LogSpec
-from d2ope.timing import Window
+from d2ope.tables import names
 
 # The readers look at columns with these names, if only to warn about them.
 _TELLING = {

@@ -1,11 +1,10 @@
-"""Where a log's rows come from, and what its columns mean."""
+"""What a log's columns mean."""
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 DEFAULT_COLUMNS = {
     "episode": "episode_id",
@@ -17,24 +16,6 @@ DEFAULT_COLUMNS = {
     "propensity": "propensity",
     "unit": "unit",
 }
-
-
-class Source(BaseModel):
-    """A file, a glob or a folder; or a table or a query in a DuckDB database."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    path: Path | None = Field(default=None, description="A file, a glob or a folder.")
-    table: str | None = Field(default=None, description="A DuckDB table or view, or a sheet.")
-    query: str | None = Field(default=None, description="One SELECT statement.")
-
-    @model_validator(mode="after")
-    def _names_one_place(self) -> Source:
-        if self.table is not None and self.query is not None:
-            raise ValueError("give `table` or `query`, not both")
-        if self.path is None and self.table is None and self.query is None:
-            raise ValueError("say where the rows are, with `table`, `query` or `path`")
-        return self
 
 
 class LogSpec(BaseModel):

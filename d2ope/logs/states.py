@@ -9,14 +9,16 @@ from itertools import dropwhile
 
 import numpy as np
 
-from d2ope.data import Flags, Floats, Ints, StateColumn, States
+from d2ope.core.transitions import StateColumn, States
 from d2ope.errors import InputError
-from d2ope.logs import canonical, names
+from d2ope.logs import canonical
 from d2ope.logs.encoding import Encoder, encode, unknown_categories
 from d2ope.logs.episodes import Episodes
 from d2ope.logs.notes import Notes
-from d2ope.logs.rows import Rows
-from d2ope.validation import listed
+from d2ope.tables import names
+from d2ope.tables.rows import Rows
+from d2ope.util.arrays import Flags, Floats, Ints
+from d2ope.util.validation import listed
 
 # In standard deviations: states this close are stored once, and states this far apart disagree.
 _SAME = 1e-6

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from d2ope.data import Flags, Floats, Ints, Label, StateColumn, States, Transitions
+from d2ope.core.labels import Label
+from d2ope.core.transitions import StateColumn, States, Transitions
 from d2ope.errors import InputError
-from d2ope.logs import canonical, endings, limits, reshape, states, values
+from d2ope.logs import canonical, endings, reshape, states
 from d2ope.logs.actions import read_actions
 from d2ope.logs.encoding import Encoder, Scaling, encode, fit_encoders
 from d2ope.logs.episodes import (
@@ -24,9 +25,11 @@ from d2ope.logs.episodes import (
 from d2ope.logs.notes import Notes
 from d2ope.logs.propensities import read_propensities
 from d2ope.logs.roles import Roles
-from d2ope.logs.rows import Rows
 from d2ope.logs.spec import LogSpec
 from d2ope.logs.states import Layout, Successors
+from d2ope.tables import limits, values
+from d2ope.tables.rows import Rows
+from d2ope.util.arrays import Flags, Floats, Ints
 
 _LARGEST_REWARD = 1e100
 _TOTALS = {"total", "totals", "grand total", "sum"}

@@ -13,15 +13,15 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import polars as pl
 
-from d2ope.data import Flags, Ints
+from d2ope.core.schedules import Window, shifted
 from d2ope.errors import InputError
-from d2ope.logs import limits, values
 from d2ope.logs.episodes import group_codes
 from d2ope.logs.notes import Notes
 from d2ope.logs.roles import Roles, find_roles
-from d2ope.logs.rows import Rows
 from d2ope.logs.spec import LogSpec
-from d2ope.timing import Window, shifted
+from d2ope.tables import limits, values
+from d2ope.tables.rows import Rows
+from d2ope.util.arrays import Flags, Ints
 
 _MICROSECOND = timedelta(microseconds=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, silu
 
-from d2ope.data import Floats, Ints, States, Transitions
-from d2ope.nuisance.encoding import Encoder
+from d2ope.core.transitions import States, Transitions
+from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.networks import Layer, Schedule, growth, in_chunks, tensor, train
+from d2ope.util.arrays import Floats, Ints
 
 
 class BehaviourNetwork(nn.Module):

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from d2ope.data import Floats, Ints, Sample
-from d2ope.nuisance.basis import Basis, Description
-from d2ope.nuisance.features import horizon
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.basis import Basis, Description
+from d2ope.nuisance.features.design import horizon
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
 from d2ope.nuisance.ratios import action_ratio, tamed
-from d2ope.sequences import sums_ahead
+from d2ope.util.arrays import Floats, Ints, sums_ahead
 
 LEAF_RIDGES = (8, 100)
 ROUNDS = 18

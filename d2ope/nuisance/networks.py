@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2ope.data import Floats, Ints
+from d2ope.util.arrays import Floats, Ints
 
 CHUNK = 4096
 HELD_OUT_ROWS = 10_000

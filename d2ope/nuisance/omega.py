@@ -16,9 +16,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from d2ope.data import Floats, Sample
-from d2ope.nuisance.basis import Basis
-from d2ope.nuisance.features import (
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.basis import Basis
+from d2ope.nuisance.features.design import (
     Contrasts,
     View,
     bellman_difference,
@@ -28,6 +28,7 @@ from d2ope.nuisance.features import (
 )
 from d2ope.nuisance.networks import Adam, growth, tensor
 from d2ope.nuisance.ratios import action_ratio, tamed
+from d2ope.util.arrays import Floats
 
 STEPS = 60
 RATE = 0.03

@@ -12,7 +12,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from d2ope.data import Floats, Sample
+from d2ope.core.transitions import Sample
+from d2ope.util.arrays import Floats
 
 
 class QModel(Protocol):

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
-from d2ope.data import Floats, Ints, Sample
-from d2ope.nuisance.basis import AS_FITTED, Basis
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.basis import AS_FITTED, Basis
 from d2ope.nuisance.networks import CHUNK, inner_split
+from d2ope.util.arrays import Floats, Ints
 
 CELLS_FOR_CALIBRATION = 500_000
 LEAST_TARGET_PROBABILITY = 1e-3

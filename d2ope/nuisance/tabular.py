@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from d2ope.data import Floats, Ints, Sample, States
-from d2ope.nuisance.features import thinned
+from d2ope.core.transitions import Sample, States
+from d2ope.nuisance.features.design import thinned
 from d2ope.nuisance.protocols import Towers
+from d2ope.util.arrays import Floats, Ints
 
 MAX_PAIRS = 200
 ROWS_FOR_TABLE = 50_000

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from d2ope.data import Floats, Sample
-from d2ope.nuisance.basis import Basis
-from d2ope.nuisance.features import Contrasts, bellman_difference, view
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.basis import Basis
+from d2ope.nuisance.features.design import Contrasts, bellman_difference, view
 from d2ope.nuisance.networks import tensor
 from d2ope.nuisance.omega import CONTRASTS, NetworkWeights
 from d2ope.nuisance.protocols import QModel
 from d2ope.nuisance.ratios import tamed
 from d2ope.nuisance.tau import solve_last_layer
+from d2ope.util.arrays import Floats
 
 RIDGE = 120.0
 

@@ -14,19 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2ope.data import Floats, Sample
-from d2ope.nuisance.basis import Basis
-from d2ope.nuisance.features import (
-    Contrasts,
-    View,
-    bellman_difference,
-    thinned,
-    view,
-)
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.basis import Basis
+from d2ope.nuisance.features.design import Contrasts, View, bellman_difference, thinned, view
 from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
 from d2ope.nuisance.omega import CONTRASTS, NetworkWeights, PropensityWeights
 from d2ope.nuisance.protocols import Towers
 from d2ope.nuisance.ratios import tamed
+from d2ope.util.arrays import Floats
 
 RIDGES = (3.0, 10.0, 30.0)
 HIDDEN = 16

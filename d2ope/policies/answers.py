@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from d2ope.data import Floats, Label
+from d2ope.core.labels import Label
 from d2ope.errors import InputError
-from d2ope.logs import actions, cells, frames, values
+from d2ope.logs import actions
 from d2ope.policies.question import Question
-from d2ope.validation import listed
+from d2ope.tables import cells, frames, values
+from d2ope.util.arrays import Floats
+from d2ope.util.validation import listed
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from d2ope.data import Floats, Label, Sample, Transitions
+from d2ope.core.labels import Label
+from d2ope.core.transitions import Sample, Transitions
 from d2ope.errors import InputError
-from d2ope.logs import actions, limits
+from d2ope.logs import actions
 from d2ope.policies.answers import Answer
 from d2ope.policies.question import Question
 from d2ope.policies.specs import Policy, naming
-from d2ope.validation import listed
+from d2ope.tables import limits
+from d2ope.util.arrays import Floats
+from d2ope.util.validation import listed
 
 _NOISE = 1e-9
 

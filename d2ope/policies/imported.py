@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from d2ope.errors import InputError
-from d2ope.validation import suggestion
+from d2ope.util.validation import suggestion
 
 
 def load(argument: str, base: Path) -> Callable[..., Any]:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from d2ope.data import Label
-from d2ope.logs import values
-from d2ope.logs.rows import Rows
+from d2ope.core.labels import Label
 from d2ope.logs.states import Layout
+from d2ope.tables import values
+from d2ope.tables.rows import Rows
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from d2ope.errors import InputError
-from d2ope.logs import extras, names
 from d2ope.policies.wrappers import OUTPUTS, Output, Wrapped, as_policy, check_output, matrix
-from d2ope.validation import listed
+from d2ope.tables import extras, names
+from d2ope.util.validation import listed
 
 if TYPE_CHECKING:
     import pandas as pd

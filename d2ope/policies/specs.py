@@ -11,14 +11,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import polars as pl
 
-from d2ope.data import LOGGED
+from d2ope.core.labels import LOGGED
 from d2ope.errors import InputError
-from d2ope.logs import actions, names, values
-from d2ope.logs.formats import database
+from d2ope.logs import actions
 from d2ope.policies import imported, saved
 from d2ope.policies.answers import Answer, from_labels, interpret
 from d2ope.policies.question import Question
-from d2ope.validation import listed, nearest, suggestion
+from d2ope.tables import names, values
+from d2ope.tables.formats import database
+from d2ope.util.validation import listed, nearest, suggestion
 
 PolicyLike: TypeAlias = str | Callable[[Any], Any]
 Policy: TypeAlias = Callable[[Question], Answer]

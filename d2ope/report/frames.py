@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import pyarrow as pa
 
 from d2ope.errors import InputError
-from d2ope.validation import suggestion
-
-if TYPE_CHECKING:
-    from d2ope.results import Evaluation
+from d2ope.report.protocols import Evaluation
+from d2ope.util.validation import suggestion
 
 Part: TypeAlias = Literal[
     "results",

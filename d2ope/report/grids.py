@@ -6,12 +6,14 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from d2ope.text import figure, percent
-
-if TYPE_CHECKING:
-    from d2ope.results import Comparison, Estimate, Evaluation, QValue, Result, SegmentValue
+from d2ope.report.protocols import (
+    Comparison,
+    Evaluation,
+    Interval,
+)
+from d2ope.util.text import figure, percent
 
 # Columns of words, which line up on the left. The others hold numbers.
 WORDS = {"job", "as of", "alerts", "policy", "baseline", "segment", "action", "estimator"}
@@ -267,16 +269,12 @@ def _headings(evaluation: Evaluation) -> list[str]:
     return ["estimate", f"{100 * evaluation.results[0].level:g}% interval"]
 
 
-def _figures(
-    value: Result | Estimate | Comparison | SegmentValue | QValue,
-    error: float,
-    signed: bool = False,
-) -> list[str]:
+def _figures(value: Interval, error: float, signed: bool = False) -> list[str]:
     ends = [figure(e, error, signed=signed) for e in (value.lower, value.upper) if e is not None]
     return [figure(value.estimate, error, signed=signed), " to ".join(ends)]
 
 
-def _span(value: Result | Estimate | Comparison | SegmentValue, tone: str) -> Span:
+def _span(value: Interval, tone: str) -> Span:
     lower, upper = (value.estimate if end is None else end for end in (value.lower, value.upper))
     return Span(value.estimate, lower, upper, tone)
 

@@ -6,17 +6,15 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from d2ope.errors import InputError
 from d2ope.report import charts, grids
-from d2ope.text import printable
-
-if TYPE_CHECKING:
-    from d2ope.results import Evaluation
+from d2ope.report.protocols import Evaluation
+from d2ope.util.text import printable
 
 History = Sequence[Mapping[str, Any]]
 

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from d2ope.report import grids
-from d2ope.text import printable
-
-if TYPE_CHECKING:
-    from d2ope.results import Evaluation
+from d2ope.report.protocols import Evaluation
+from d2ope.util.text import printable
 
 # Markup, and the starts of what a renderer would turn into a link.
 _ACTIVE = re.compile(r"[\\`*\[\]<>&|~#$@]|(?<![^\W_])_|_(?![^\W_])|:(?=/)|(?<=www)\.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from datetime import tzinfo
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -12,10 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from d2ope.report import grids
-from d2ope.text import printable
-
-if TYPE_CHECKING:
-    from d2ope.results import Evaluation
+from d2ope.report.protocols import Evaluation
+from d2ope.util.text import printable
 
 COLOURS = {
     **dict.fromkeys(("ok", "note", "better", "no worse"), "green"),

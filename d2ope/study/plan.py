@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from d2ope.core.settings import Settings
 from d2ope.errors import InputError
-from d2ope.settings import Settings
-from d2ope.toml_files import read_toml
-from d2ope.validation import suggestion, validated
+from d2ope.util.toml_files import read_toml
+from d2ope.util.validation import suggestion, validated
 
 if TYPE_CHECKING:
     from d2ope.study.simulators import Simulator
@@ -60,7 +60,7 @@ def load_plan(path: Path) -> Plan:
 
 def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simulator:
     from d2ope.policies.imported import load
-    from d2ope.study import simulators, spoiled
+    from d2ope.study import misspecified, simulators
 
     built_in: dict[str, Any] = {
         "cartpole": simulators.CartPole,
@@ -68,8 +68,8 @@ def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simu
         "diabetes": simulators.Diabetes,
         "sepsis": simulators.Sepsis,
         "shifting": simulators.Shifting,
-        "circle-noisy": spoiled.NoisyCircle,
-        "diabetes-constant-omega": spoiled.DiabetesWithConstantOmega,
+        "circle-noisy": misspecified.NoisyCircle,
+        "diabetes-constant-omega": misspecified.DiabetesWithConstantOmega,
     }
     factory: Callable[..., Any]
     if name.startswith("python:"):

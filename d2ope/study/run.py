@@ -9,12 +9,12 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache
 from pathlib import Path
 
-from d2ope.data import LOGGED
+from d2ope.core.labels import LOGGED
+from d2ope.core.results import Estimate, Evaluation
 from d2ope.errors import InputError
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.nuisance.protocols import Learners
-from d2ope.results import Estimate, Evaluation
 from d2ope.study.plan import Cell, Option, Plan, make_simulator
 from d2ope.study.simulators import Simulator
 from d2ope.study.simulators.base import Task
@@ -70,7 +70,7 @@ def describe_cell(cell: Cell, base: Path) -> Record:
 
 
 def run_once(cell: Cell, seed: int, base: Path) -> Record:
-    from d2ope.pipeline import estimate_in_threads
+    from d2ope.pipeline.graph import estimate_in_threads
 
     simulator = _simulator(cell, base)
     log, reference = simulator.log(cell.episodes, seed), simulator.reference()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d2ope.results import VERDICTS
+from d2ope.core.results import VERDICTS
 from d2ope.study.store import Saved
 
 HEADLINE = "d2ope"

@@ -1,1 +1,1 @@
-"""The only code that writes to the warehouse."""
+"""Storage: migrations, locks, the journal, and runs written and read back."""

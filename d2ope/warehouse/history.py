@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from d2ope.alerts import Point
-from d2ope.results import Result
+from d2ope.core.results import Result
 from d2ope.warehouse.connection import Connection, connect
 from d2ope.warehouse.runs import Row, Run
 from d2ope.warehouse.schema import applied_migrations

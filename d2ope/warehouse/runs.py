@@ -12,7 +12,7 @@ from itertools import takewhile
 from typing import Any, Literal, TypeAlias
 
 from d2ope.alerts import Alert
-from d2ope.results import DEBIASED, Comparison, Estimate, Evaluation, Result
+from d2ope.core.results import DEBIASED, Comparison, Estimate, Evaluation, Result
 from d2ope.warehouse.connection import Connection, transaction
 
 Row: TypeAlias = dict[str, Any]

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from d2ope.alerts import Alert
+from d2ope.core.results import Comparison, Estimate, Finding, Result, SegmentValue
 from d2ope.errors import InputError
-from d2ope.results import Comparison, Estimate, Finding, Result, SegmentValue
-from d2ope.validation import listed, suggestion
+from d2ope.util.validation import listed, suggestion
 from d2ope.warehouse.connection import connect
 from d2ope.warehouse.history import fetch, query
 from d2ope.warehouse.runs import TABLES, Row, Run

@@ -10,9 +10,9 @@ from rich.console import Console
 
 from d2ope.cli import output
 from d2ope.cli.output import print_results, progress
+from d2ope.core.results import Estimate, Evaluation, Finding
 from d2ope.report.terminal import show
-from d2ope.results import Estimate, Evaluation, Finding
-from d2ope.text import figure
+from d2ope.util.text import figure
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from made_up import JOB, query, small_log, write_job
 
 from d2ope.cli.demo import _new_folder
 from d2ope.flows import server
-from d2ope.job import load_job
-from d2ope.warehouse.attempt import Attempt
+from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.job import load_job
 
 ROOT = Path(__file__).parents[2]
 

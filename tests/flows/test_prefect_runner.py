@@ -8,7 +8,7 @@ from prefect import flow
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from d2ope.errors import InputError
-from d2ope.runner import Step
+from d2ope.pipeline.runner import Step
 from d2ope.tasks.stages import prefect_runner
 
 pytestmark = pytest.mark.usefixtures("prefect_client")

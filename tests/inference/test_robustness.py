@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from exact import infer, tabular_sample
 
+from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle
-from d2ope.study.spoiled import TabularNuisances
 
 TRUTH = 10.0757575758
 LOGS = 150

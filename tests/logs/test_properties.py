@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sample_logs import assert_same, load, mixed_log
 
 from d2ope import InputError
-from d2ope.job import load_job
+from d2ope.jobs.job import load_job
 from d2ope.loading.load import load_problem
 
 POLICY = "columns:pi_*"

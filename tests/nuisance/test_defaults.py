@@ -10,11 +10,12 @@ import torch
 import d2ope
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
-from d2ope.nuisance import basis, behaviour, fqe, omega, tau
+from d2ope.nuisance import behaviour, fqe, omega, tau
+from d2ope.nuisance.features import basis
 from d2ope.nuisance.networks import Adam, Layer
-from d2ope.sequences import sums_ahead
+from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle, Shifting
-from d2ope.study.spoiled import TabularNuisances
+from d2ope.util.arrays import sums_ahead
 
 QUICK = {"folds": 2, "repeats": 1}
 TASK = Shifting(steps=60)

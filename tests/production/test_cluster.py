@@ -8,7 +8,7 @@ from made_up import JOB, run_in_process, small_log, write_job
 from processes import background, free_port
 
 from d2ope.flows.launch import launch
-from d2ope.job import load_job
+from d2ope.jobs.job import load_job
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("prefect_client")]
 QUICK = JOB + "[estimator]\nfolds = 3\nrepeats = 1\n[runner]\nkeep_fits = 0\n"

@@ -12,7 +12,7 @@ from prefect.client.schemas.filters import FlowRunFilter
 
 from d2ope.flows.launch import launch
 from d2ope.flows.server import await_task_records
-from d2ope.job import load_job
+from d2ope.jobs.job import load_job
 from d2ope.tasks.job import LAST_TASK
 
 pytestmark = pytest.mark.slow

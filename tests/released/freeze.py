@@ -19,10 +19,10 @@ import d2ope
 from d2ope import nuisance, policies
 from d2ope.cli.app import app
 from d2ope.flows.evaluate import evaluate_job
-from d2ope.job import Job, load_job
-from d2ope.pipeline import estimate_in_threads
+from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.job import Job, load_job
+from d2ope.pipeline.graph import estimate_in_threads
 from d2ope.study.plan import Cell
-from d2ope.warehouse.attempt import Attempt
 from d2ope.warehouse.delivery import deliver
 from d2ope.warehouse.journal import Journal
 from d2ope.warehouse.schema import migrate

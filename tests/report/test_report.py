@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from made_up import HOSTILE_NAME, comparison, query, result, save
 from markdown_it import MarkdownIt
 
+from d2ope.core.results import Evaluation, Finding, SegmentValue
 from d2ope.errors import InputError
 from d2ope.report.charts import Axis
 from d2ope.report.markdown import escaped
-from d2ope.results import Evaluation, Finding, SegmentValue
-from d2ope.text import printable
+from d2ope.util.text import printable
 from d2ope.warehouse.connection import connect
 from d2ope.warehouse.schema import migrate, scripts
 from d2ope.warehouse.stored import stored_run

@@ -8,7 +8,7 @@ import typer
 from made_up import JOB, WINDOWED_JOB, dated_log, query, result, run_in_process, write_job
 
 from d2ope.cli import gate
-from d2ope.results import Finding
+from d2ope.core.results import Finding
 
 CAUTION = (Finding("thin", "caution", "Thin."),)
 

@@ -6,8 +6,8 @@ import made_up
 import pytest
 from made_up import query, result, run, save
 
+from d2ope.core.results import Finding
 from d2ope.errors import InputError
-from d2ope.results import Finding
 from d2ope.warehouse import connection
 from d2ope.warehouse.connection import WarehouseError
 

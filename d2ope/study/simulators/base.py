@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from d2ope.data import Flags, Floats, Ints
-from d2ope.sequences import draw
+from d2ope.util.arrays import Flags, Floats, Ints, draw
 
 PolicyFunction = Callable[[pd.DataFrame], Any]
 START_STATES = 1000

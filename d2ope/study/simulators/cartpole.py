@@ -9,8 +9,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.special import softmax
 
-from d2ope.data import Flags, Floats, Ints
 from d2ope.study.simulators.base import Outcome, RolloutTask, greedy
+from d2ope.util.arrays import Flags, Floats, Ints
 
 GAMMA = 0.98
 NOISE = 0.02

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 from scipy.special import softmax
 
-from d2ope.data import Floats, Ints
 from d2ope.study.simulators.base import Outcome, RolloutTask, greedy
+from d2ope.util.arrays import Floats, Ints
 
 GAMMA = 0.95
 DOSES = 5

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from scipy.special import softmax
 
-from d2ope.data import Floats, Ints
 from d2ope.study.simulators.base import Outcome, RolloutTask
+from d2ope.util.arrays import Floats, Ints
 
 PUSH = np.array([-1.0, 0.0, 1.0])
 

@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 from scipy.special import softmax
 
-from d2ope.data import Floats, Ints
 from d2ope.errors import InputError
-from d2ope.sequences import draw
 from d2ope.study.simulators.base import Outcome, PolicyFunction, Task
+from d2ope.util.arrays import Floats, Ints, draw
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,102 @@
+"""How a log was understood, as plain data and as text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from d2ope.core.labels import Label
+from d2ope.core.problem import Problem
+from d2ope.core.transitions import Sample
+
+_LEFT_OUT = {
+    "rows_without_next_state": "with no next state (the last of a cut episode, or before a gap)",
+    "endings_dropped": "terminated, to match the loss of continuing rows",
+    "rows_past_horizon": "past the horizon",
+    "rows_without_history": "with no history, after a gap",
+}
+_MOST_SHOWN = 40
+
+
+def summarise(problem: Problem) -> dict[str, Any]:
+    log = problem.log
+    taken = np.bincount(log.action, minlength=len(log.actions)).tolist()
+    return {
+        "counts": problem.counts,
+        "columns": problem.columns,
+        "state": [{"name": name, "type": kind} for name, kind in problem.state_types.items()],
+        "actions": [
+            {"label": label, "transitions": count}
+            for label, count in zip(log.actions, taken, strict=True)
+        ],
+        "segments": [
+            {"name": segment.name, "starts": int(segment.members[log.start].sum())}
+            for segment in problem.segments
+        ],
+        "findings": [asdict(finding) for finding in problem.findings],
+    }
+
+
+def summarise_overlap(sample: Sample, unsupported: Mapping[Label, float]) -> dict[str, Any]:
+    """Overlap at the log's own states. A policy that leads elsewhere can have less."""
+    effective_rows = None
+    if sample.propensity is not None:
+        weights = sample.target_probability / sample.propensity
+        effective_rows = float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+    return {
+        "agreement": float(sample.target_probability.mean()),
+        "effective_rows": effective_rows,
+        "unsupported": float(sum(unsupported.values())),
+    }
+
+
+def describe_overlap(policy: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Policy", policy["policy"]
+    yield "Overlap", f"takes the logged action {policy['agreement']:.1%} of the time"
+    yield "", f"{policy['unsupported']:.1%} of its decisions are seldom logged in like states"
+    if policy["effective_rows"] is not None:
+        yield "", f"{policy['effective_rows']:,.0f} effective rows, by the propensities of one step"
+
+
+def describe(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Headings and their text. A heading is empty where the one above goes on."""
+    counts = summary["counts"]
+    yield "Rows", f"{counts['rows']:,}"
+    yield "Transitions", f"{counts['transitions']:,}"
+    lost = [f"{counts[key]:,} {why}" for key, why in _LEFT_OUT.items() if counts.get(key)]
+    yield from _under("Left out", lost or ["no rows"])
+    yield "Episodes", _episodes(counts)
+    roles = summary["columns"]
+    yield "Columns", ", ".join(f"{role} = {name}" for role, name in roles.items() if name)
+    if absent := [role for role, name in roles.items() if not name]:
+        yield "", f"no column for {', '.join(absent)}"
+    by_type: dict[str, list[str]] = {}
+    for column in summary["state"]:
+        by_type.setdefault(column["type"], []).append(column["name"])
+    yield from _under("State", [f"{kind}: {_some(names)}" for kind, names in by_type.items()])
+    actions = [f"{one['label']} ({one['transitions']:,})" for one in summary["actions"]]
+    yield "Actions", f"{len(actions)}, with their transitions: {_some(actions)}"
+    if segments := [f"{one['name']} ({one['starts']:,})" for one in summary["segments"]]:
+        yield "Segments", f"{len(segments)}, with their starts: {_some(segments)}"
+
+
+def _episodes(counts: Mapping[str, int]) -> str:
+    text = f"{counts['episodes']:,}"
+    if counts["units"] != counts["episodes"]:
+        text += f" of {counts['units']:,} units"
+    if "terminated" not in counts:
+        return f"{text}; gamma is 0, so each row is valued on its own"
+    return f"{text}: {counts['terminated']:,} terminated and {counts['cut_short']:,} cut short"
+
+
+def _under(heading: str, lines: list[str]) -> Iterator[tuple[str, str]]:
+    for place, line in enumerate(lines):
+        yield ("" if place else heading), line
+
+
+def _some(items: list[str]) -> str:
+    more = f" and {len(items) - _MOST_SHOWN:,} more" if len(items) > _MOST_SHOWN else ""
+    return ", ".join(items[:_MOST_SHOWN]) + more

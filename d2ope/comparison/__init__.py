@@ -1,0 +1,1 @@
+"""Lifts between policies, and the decisions that follow from them."""

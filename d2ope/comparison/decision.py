@@ -1,0 +1,87 @@
+"""From a lift's interval to a decision, and that decision in words."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from d2ope.core.results import Comparison, Decision, Result, Verdict
+from d2ope.util.text import figure, percent
+
+# The normal quantile for a chance of 80% that the larger log would decide.
+POWER = 0.8416
+MOST_DATA = 100.0
+
+
+class Doubt(NamedTuple):
+    """A warning about a lift itself. `cause` is worded to follow a colon."""
+
+    severity: Verdict
+    cause: str
+
+
+def decide(lower: float, upper: float, margin: float, verdict: Verdict) -> Decision:
+    if verdict == "unreliable":
+        return "no_decision"
+    if lower > 0:
+        return "better"
+    if lower >= -margin:
+        return "no_worse"
+    return "worse" if upper < 0 else "cannot_tell"
+
+
+def data_factor(
+    lift: float, error: float, half: float, margin: float, decision: Decision
+) -> float | None:
+    """How many times the present log would decide, were the lift as estimated."""
+    gap = max(lift + margin, -lift)
+    if decision != "cannot_tell" or half + POWER * error > gap * MOST_DATA**0.5:
+        return None
+    return ((half + POWER * error) / gap) ** 2
+
+
+def in_words(
+    found: Comparison, candidate: Result, baseline: Result, doubt: Doubt | None
+) -> Comparison:
+    names, sides = (found.policy, found.baseline), (candidate, baseline)
+    refusal = "No decision on {} against {}".format(*names)
+    if unreliable := [side.policy for side in sides if side.verdict == "unreliable"]:
+        cause = "both values are" if unreliable[1:] else f"the value of {unreliable[0]} is"
+        words = f"{refusal}: {cause} unreliable. Read the warnings."
+    elif doubt and doubt.severity == "unreliable":
+        words = f"{refusal}: {doubt.cause}."
+    else:
+        words = f"{_claim(found).format(*names)}: {_figures(found)}.{_advice(found)}"
+        words += f" But {doubt.cause}." if doubt else ""
+        words += " Read the warnings first." * any(side.verdict != "ok" for side in sides)
+    return replace(found, message=f"For {found.segment}: {words}" if found.segment else words)
+
+
+def _claim(found: Comparison) -> str:
+    if found.decision == "cannot_tell":
+        return "The log cannot tell whether {} is better than {}"
+    if found.decision == "no_worse":
+        return "{} is no worse than {}" + f" by more than {found.margin:g}" * bool(found.margin)
+    return "{} is " + found.decision + " than {}"
+
+
+def _figures(found: Comparison) -> str:
+    lift, lower, upper = (
+        figure(value, found.std_error, signed=True)
+        for value in (found.estimate, found.lower, found.upper)
+    )
+    relative = "" if found.relative is None else f" ({percent(found.relative)})"
+    interval = f"{100 * found.level:g}% interval of {lower} to {upper}"
+    return f"the lift is {lift}{relative}, with a {interval}"
+
+
+def _advice(found: Comparison) -> str:
+    if found.data_factor is not None:
+        times = f"{found.data_factor:.1f}" if found.data_factor < 10 else f"{found.data_factor:.0f}"
+        return f" If the lift is as estimated, about {times} times as much data would decide."
+    if found.decision == "cannot_tell":
+        return (
+            f" A lift this small would take over {MOST_DATA:.0f} times as much data. "
+            "Set a margin to ask whether it is no worse."
+        )
+    return ""

@@ -1,0 +1,60 @@
+"""The last step: every policy's conclusions, overall and by segment, become one answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from d2ope.comparison.lifts import Pair, compare
+from d2ope.comparison.simultaneous import joint_critical_value
+from d2ope.core.results import Evaluation, Result, SegmentValue
+from d2ope.core.settings import Settings
+from d2ope.inference.estimate import Conclusion
+
+
+def evaluate_all(
+    conclusions: Sequence[Sequence[Conclusion]],
+    segments: Sequence[str],
+    baseline: int,
+    settings: Settings,
+    margin: float,
+) -> Evaluation:
+    """Each policy has its overall conclusion, and then one for each segment."""
+    base = conclusions[baseline]
+    candidates = [own for place, own in enumerate(conclusions) if place != baseline]
+    by_segment = [
+        Pair(own[place], base[place], name)
+        for own in candidates
+        for place, name in enumerate(segments, 1)
+    ]
+    return Evaluation(
+        results=tuple(_with_segments(own[0].result, own[1:], segments) for own in conclusions),
+        comparisons=compare([Pair(own[0], base[0]) for own in candidates], settings, margin),
+        segment_comparisons=compare(by_segment, settings, margin),
+    )
+
+
+def _with_segments(overall: Result, parts: Sequence[Conclusion], names: Sequence[str]) -> Result:
+    """Intervals that hold for all of one policy's segments at once."""
+    if not parts:
+        return overall
+    scores = [part.scores(part.result.order) for part in parts]
+    freedom = min(part.series.freedom for part in parts)
+    critical = joint_critical_value(scores, overall.level, freedom)
+    values = []
+    for name, found in zip(names, (part.result for part in parts), strict=True):
+        half = critical * found.std_error + found.diagnostics["bias_left"]
+        values.append(
+            SegmentValue(
+                segment=name,
+                starts=int(found.diagnostics["starts"]),
+                estimate=found.estimate,
+                std_error=found.std_error,
+                lower=found.estimate - half,
+                upper=found.estimate + half,
+                order=found.order,
+                verdict=found.verdict,
+                findings=tuple(f for f in found.findings if f not in overall.findings),
+            )
+        )
+    return replace(overall, segments=tuple(values))

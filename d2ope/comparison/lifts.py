@@ -1,0 +1,128 @@
+"""Paired comparisons: a lift's error is the difference of two policies' scores, group by group."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from d2ope.comparison.decision import Doubt, data_factor, decide, in_words
+from d2ope.comparison.simultaneous import joint_critical_value
+from d2ope.core.results import Comparison, worst
+from d2ope.core.settings import Settings
+from d2ope.debias.order import ROUNDING, Choice, choose_order
+from d2ope.inference.estimate import Conclusion
+from d2ope.util.arrays import Floats
+
+
+class Pair(NamedTuple):
+    candidate: Conclusion
+    baseline: Conclusion
+    segment: str | None = None
+
+
+class _Lift(NamedTuple):
+    choice: Choice
+    estimate: float
+    scores: Floats
+    freedom: float
+
+
+def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[Comparison, ...]:
+    """Intervals that hold for all the pairs at once."""
+    if not pairs:
+        return ()
+    lifts = [_lift(pair, settings) for pair in pairs]
+    freedom = min(lift.freedom for lift in lifts)
+    critical = joint_critical_value([lift.scores for lift in lifts], settings.level, freedom)
+    return tuple(
+        _comparison(pair, lift, critical, margin) for pair, lift in zip(pairs, lifts, strict=True)
+    )
+
+
+def _lift(pair: Pair, settings: Settings) -> _Lift:
+    """Pairing cancels noise and not bias, so the order is chosen on the difference itself."""
+    candidate, baseline, _ = pair
+    series = candidate.series - baseline.series
+    lowest = max(candidate.lowest_order, baseline.lowest_order)
+    choice = choose_order(series, lowest, settings.order)
+    scores = candidate.scores(choice.order) - baseline.scores(choice.order)
+    estimate = float(series.estimates[choice.order - 1])
+    # Where the values are exact and equal, rounding must not decide between them.
+    if abs(estimate) + np.linalg.norm(scores) <= ROUNDING * abs(baseline.result.estimate):
+        return _Lift(Choice(choice.order, 0.0, contracts=True), 0.0, 0 * scores, series.freedom)
+    # The allowances stand for bias, so what one side has beyond the other does not cancel.
+    unshared = candidate.allowance(choice.order) - baseline.allowance(choice.order)
+    scores = scores * math.hypot(1, unshared / (float(np.linalg.norm(scores)) or 1.0))
+    return _Lift(choice, estimate, scores, series.freedom)
+
+
+def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comparison:
+    candidate, baseline = pair.candidate.result, pair.baseline.result
+    error = float(np.linalg.norm(lift.scores))
+    half = critical * error + lift.choice.bias_left
+    lower, upper = lift.estimate - half, lift.estimate + half
+    doubt = _doubt(pair, lift, half, margin)
+    verdict = worst(candidate.verdict, baseline.verdict, doubt.severity if doubt else "ok")
+    decision = decide(lower, upper, margin, verdict)
+    relative = _relative(lift, half, pair.baseline, critical)
+    found = Comparison(
+        policy=candidate.policy,
+        baseline=baseline.policy,
+        segment=pair.segment,
+        estimate=lift.estimate,
+        std_error=error,
+        lower=lower,
+        upper=upper,
+        level=candidate.level,
+        order=lift.choice.order,
+        relative=relative[0],
+        relative_lower=relative[1],
+        relative_upper=relative[2],
+        margin=margin,
+        decision=decision,
+        verdict=verdict,
+        data_factor=data_factor(lift.estimate, error, half, margin, decision),
+        message="",
+    )
+    return in_words(found, candidate, baseline, doubt)
+
+
+def _doubt(pair: Pair, lift: _Lift, half: float, margin: float) -> Doubt | None:
+    """What can spoil a lift although both values are sound."""
+    if not lift.choice.contracts:
+        cause = "debiasing their difference does not converge. Log more, with more exploration"
+        return Doubt("unreliable", cause)
+    guessed = pair.candidate.guesswork - pair.baseline.guesswork
+    rounding = ROUNDING * abs(pair.baseline.result.estimate)
+    if guessed.likely_error <= np.linalg.norm(lift.scores) + rounding:
+        return None
+    stated, at_worst = (
+        decide(lift.estimate - reach, lift.estimate + reach, margin, "ok")
+        for reach in (half, half + guessed.largest_error)
+    )
+    share, chief = sum(guessed.shares.values()), max(guessed.shares, key=guessed.shares.__getitem__)
+    return Doubt(
+        "caution" if stated == at_worst != "cannot_tell" else "unreliable",
+        f"in {share:.2%} of decisions they differ by actions that the log seldom or never takes in "
+        f"like states, chiefly action {chief!r}. What those earn is a guess that the interval does "
+        "not cover. Log them there",
+    )
+
+
+def _relative(
+    lift: _Lift, half: float, baseline: Conclusion, critical: float
+) -> tuple[float, float, float] | tuple[None, None, None]:
+    """The lift over |baseline| with Fieller's interval, unless the baseline could be 0."""
+    value = float(baseline.series.estimates[lift.choice.order - 1])
+    size, below = abs(value), np.sign(value) * critical * baseline.scores(lift.choice.order)
+    above = lift.scores * half / (np.linalg.norm(lift.scores) or 1.0)
+    room = size**2 - below @ below
+    if room <= 0 or baseline.result.lower <= 0 <= baseline.result.upper:
+        return None, None, None
+    # The ends solve (lift - ratio * size)² = ‖above - ratio * below‖².
+    middle = (lift.estimate * size - above @ below) / room
+    reach = np.sqrt(max(0.0, middle**2 - (lift.estimate**2 - half**2) / room))
+    return lift.estimate / size, float(middle - reach), float(middle + reach)

@@ -1,0 +1,1 @@
+"""What every other part speaks of: transitions, results, settings and schedules."""

@@ -1,0 +1,41 @@
+"""A checked log with its policies asked: what loading hands to the pipeline."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from d2ope.core.results import Finding
+from d2ope.core.transitions import Sample, Segment, Transitions
+from d2ope.util.arrays import Ints
+
+
+@dataclass(frozen=True)
+class QPoints:
+    """Where Q is wanted: a stored state for each of the user's rows, and its action or else all."""
+
+    state: Ints
+    action: Ints | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A checked log with every policy already asked, so that no later stage runs a user's code.
+
+    Attributes:
+        samples: One for each policy, by name, in the order given. They share the log's arrays.
+        findings: What reading the log turned up. Every policy's result carries them.
+        counts: Figures about the log, such as rows lost. They join each result's diagnostics.
+        asked: How the log and the policies were given, as plain data for a report.
+        columns: The log's own column for each role, if it has one.
+    """
+
+    log: Transitions
+    samples: dict[str, Sample]
+    findings: tuple[Finding, ...] = ()
+    counts: dict[str, float] = field(default_factory=dict)
+    segments: tuple[Segment, ...] = ()
+    q_points: QPoints | None = None
+    asked: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, str | None] = field(default_factory=dict)
+    state_types: dict[str, str] = field(default_factory=dict)

@@ -1,0 +1,91 @@
+"""Lepski's rule for the order, and the interval at any order."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.stats import t as t_distribution
+
+from d2ope.debias.crossfit import Series
+
+# A change counts when it is this many of its own standard errors, and this share of the estimate's.
+CLEAR = 2.0
+MATERIAL = 0.25
+LOOK_AHEAD = 2
+MAX_RATIO = 0.9
+ROUNDING = 1e-9
+# Above this, w leaves real imbalance, and order 1's standard error misses the noise in Q.
+IMBALANCE_FOR_ORDER_ONE = 4.0
+
+
+class Choice(NamedTuple):
+    """Attributes:
+    bias_left: What higher orders would still change. It widens the interval.
+    contracts: False where the terms that stand above their noise do not shrink.
+    """
+
+    order: int
+    bias_left: float
+    contracts: bool
+
+
+def lowest_order(series: Series, imbalance: float) -> int:
+    """2 where w leaves real imbalance. The noisier order 2 is, the more evidence that takes."""
+    first, second = series.std_errors[:2] ** 2
+    return 2 if imbalance * first >= IMBALANCE_FOR_ORDER_ONE * max(first, second) > 0 else 1
+
+
+def choose_order(series: Series, lowest: int = 1, asked: int | Literal["auto"] = "auto") -> Choice:
+    """The lowest order from which the next few do not clearly differ, while the chain contracts."""
+    if asked != "auto":
+        return Choice(asked, 0.0, contracts=True)
+    last = len(series.estimates)
+    for order in range(min(lowest, last), last):
+        ahead = range(order + 1, min(order + LOOK_AHEAD, last) + 1)
+        if not any(_differs(series, order, higher) for higher in ahead):
+            return Choice(order, bias_left(series, order), contracts=True)
+        # One larger term can follow a term that happened to be small. Two in a row do not.
+        if order >= 2 and all(_term_ratio(series, higher) >= 1 for higher in ahead):
+            return Choice(order, bias_left(series, order), contracts=False)
+    return Choice(last, bias_left(series, last), contracts=True)
+
+
+def bias_left(series: Series, order: int) -> float:
+    """The geometric sum of the remaining terms, counting only what stands above their noise."""
+    last = len(series.estimates)
+    if last == 1:
+        return 0.0
+    ratios = (_term_ratio(series, m) for m in range(3, min(order + 2, last) + 1))
+    ratio = min(MAX_RATIO, max(ratios, default=0.0))
+    if order == last:
+        return _signal(series, last - 1, last) * ratio / (1 - ratio)
+    return _signal(series, order, order + 1) / (1 - ratio)
+
+
+def critical_value(level: float, freedom: float) -> float:
+    return float(t_distribution.ppf((1 + level) / 2, freedom))
+
+
+def _change(series: Series, low: int, high: int) -> tuple[float, float]:
+    """The size of the change between two orders, and its standard error."""
+    size = abs(series.estimates[high - 1] - series.estimates[low - 1])
+    return float(size), float(np.linalg.norm(series.scores[high - 1] - series.scores[low - 1]))
+
+
+def _differs(series: Series, low: int, high: int) -> bool:
+    size, noise = _change(series, low, high)
+    rounding = ROUNDING * abs(series.estimates[low - 1])
+    return bool(size > max(CLEAR * noise, MATERIAL * series.std_errors[low - 1], rounding))
+
+
+def _signal(series: Series, low: int, high: int) -> float:
+    size, noise = _change(series, low, high)
+    return float(np.sqrt(max(0.0, size**2 - noise**2)))
+
+
+def _term_ratio(series: Series, order: int) -> float:
+    """This order's term over the one before, or 0 unless both stand above their noise."""
+    if not (_differs(series, order - 1, order) and _differs(series, order - 2, order - 1)):
+        return 0.0
+    return _change(series, order - 1, order)[0] / _change(series, order - 2, order - 1)[0]

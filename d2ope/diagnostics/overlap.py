@@ -1,0 +1,76 @@
+"""How often the target takes an action that the log does not take in like states.
+
+States are alike, for an action, where a model of the logging policy gives it a like probability.
+Among such states the count of the action is compared with what the target would take. The model
+only sorts the states, so the comparison does not lean on its probabilities being right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from d2ope.core.labels import Label
+from d2ope.core.transitions import Sample, States
+from d2ope.util.arrays import Floats, sum_by
+
+BINS = 48
+# The log cannot speak for an action that the target takes this many times as often...
+MAX_RATIO = 25.0
+# ...unless it still has this many examples.
+ENOUGH_EXAMPLES = 30
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """For each set of rows, each action, and each band of its logging probability, rarest first.
+
+    Attributes:
+        wanted: How often the target would take it.
+        taken: How often the log did.
+    """
+
+    wanted: Floats
+    taken: Floats
+
+    def __add__(self, other: Overlap) -> Overlap:
+        return Overlap(self.wanted + other.wanted, self.taken + other.taken)
+
+    def unsupported(
+        self, actions: tuple[Label, ...], repeats: int = 1, *, however_few: bool = False
+    ) -> dict[Label, float]:
+        """The share of the target's decisions that lack support, for each action that has any.
+
+        It is for the set of rows where that share is greatest. `however_few` also counts decisions
+        that have no example, but are too few to show that the log avoids them.
+        """
+        wanted, taken = self.wanted.cumsum(axis=2) / repeats, self.taken.cumsum(axis=2) / repeats
+        scarce = (wanted > MAX_RATIO * (taken + 0.5)) & (taken < ENOUGH_EXAMPLES)
+        lacking = scarce | ((taken if however_few else taken[:, :, -1:]) == 0)
+        totals = np.maximum(wanted[:, :, -1].sum(axis=1, keepdims=True), 1e-9)
+        shares = max((wanted * lacking).max(axis=2) / totals, key=np.sum)
+        return {actions[a]: float(shares[a]) for a in np.argsort(-shares) if shares[a] > 0}
+
+
+def count_overlap(sample: Sample, logging_policy: Callable[[States], Floats]) -> Overlap:
+    """`logging_policy` gives b(a | s), from a model that was not fitted on these rows.
+
+    A segment's own rows are also counted apart: a gap there would be lost among the others.
+    """
+    count = len(sample.actions)
+    logging: Floats = np.ones((len(sample), 1))
+    if count > 1:
+        logging = logging_policy(sample.states[sample.state])
+    logging = np.pad(logging, ((0, 0), (0, count - logging.shape[1])))
+    band = (BINS - 1 + 3 * np.log2(np.maximum(logging, 1e-30))).clip(0, BINS - 1).astype(int)
+    cell = band + BINS * np.arange(count)
+    own_cell = cell[np.arange(len(sample)), sample.action]
+    sets = [sample.reachable, *([] if sample.members is None else [sample.members[sample.state]])]
+    wanted = [
+        sum_by(cell[rows].ravel(), sample.policy[sample.state[rows]].ravel(), count * BINS)
+        for rows in sets
+    ]
+    taken = [np.bincount(own_cell[rows], minlength=count * BINS) for rows in sets]
+    return Overlap(*np.array([wanted, taken], dtype=float).reshape(2, len(sets), count, BINS))

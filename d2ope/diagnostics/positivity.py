@@ -1,0 +1,57 @@
+"""Decisions that the log never tried. Too few to matter to a value, they can be all of a lift."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from d2ope.core.labels import Label
+from d2ope.core.transitions import Sample
+from d2ope.diagnostics.row_sums import Tally
+
+
+class Guesswork(NamedTuple):
+    """Attributes:
+    shares: Of all the policy's decisions, by action.
+    typical: What the value would lose if every decision earned a standard deviation less.
+    worst: Likewise, the whole range less.
+    """
+
+    shares: Mapping[Label, float]
+    typical: float
+    worst: float
+
+    @classmethod
+    def of(
+        cls, shares: Mapping[Label, float], sample: Sample, tallies: Sequence[Tally]
+    ) -> Guesswork:
+        """Where rewards are alike and survival is what counts, the TD errors show the stakes."""
+        rows = sum(t.rows for t in tallies)
+        decisions = sum(t.w for t in tallies) / rows
+        typical = math.sqrt(sum(t.delta_squared for t in tallies) / rows)
+        largest = max(t.largest_delta for t in tallies)
+        return cls(
+            shares,
+            decisions * max(float(sample.reward.std()), typical),
+            decisions * max(float(np.ptp(sample.reward)), largest),
+        )
+
+    def __sub__(self, other: Guesswork) -> Guesswork:
+        """What two policies both guess at cancels."""
+        apart = {
+            action: abs(self.shares.get(action, 0.0) - other.shares.get(action, 0.0))
+            for action in {**self.shares, **other.shares}
+        }
+        return Guesswork(apart, max(self.typical, other.typical), max(self.worst, other.worst))
+
+    @property
+    def likely_error(self) -> float:
+        """Guesses about different actions err apart, and so add as squares."""
+        return math.hypot(*self.shares.values()) * self.typical
+
+    @property
+    def largest_error(self) -> float:
+        return sum(self.shares.values()) * self.worst

@@ -1,0 +1,84 @@
+"""Row-level sums behind the diagnostics. Like `Sums`, they add up over parts of the log."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from d2ope.core.transitions import Sample
+from d2ope.debias.sums import Terms
+from d2ope.util.arrays import Floats, Ints, sum_by
+
+MAXIMA = ("heaviest", "largest_delta")
+# Quarter octaves of |w|.
+BANDS = 256
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over rows, but for `start_fqe`, which is over starts, and the two maxima.
+
+    Attributes:
+        mass: Σ w (1 - γ) for each group. Over all rows its mean should be 1.
+        along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each group.
+        events: Σ |w e| and Σ (w e)², where e is the reward less its median.
+        products: The Gram matrix of w δ and w g, for the paper's standard error.
+        bands: The count of rows, and Σ |w|, in each band of |w|, lightest first.
+        heaviest: The largest |w|.
+    """
+
+    rows: float
+    start_fqe: float
+    w: float
+    w_squared: float
+    delta: float
+    delta_squared: float
+    mass: Floats
+    along_episodes: Floats
+    events: Floats
+    products: Floats
+    bands: Floats
+    heaviest: float
+    largest_delta: float
+
+    def __add__(self, other: Tally) -> Tally:
+        summed = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
+        most = {name: max(getattr(self, name), getattr(other, name)) for name in MAXIMA}
+        return Tally(**(summed | most))
+
+
+def tally_terms(
+    terms: Terms, sample: Sample, row_group: Ints, groups: int, usual_reward: float
+) -> Tally:
+    w, delta = terms.w, terms.delta
+    weighted = w[:, None] * np.column_stack([delta, terms.g])
+    events = np.abs(w * (sample.reward - usual_reward))
+    band = (BANDS / 2 + 4 * np.log2(np.abs(w) + 1e-300)).clip(0, BANDS - 1).astype(int)
+    weight, ending = sample.gamma**sample.step, 1 - sample.discount
+    return Tally(
+        rows=len(w),
+        start_fqe=terms.start_fqe.sum(),
+        w=np.abs(w).sum(),
+        w_squared=float(w @ w),
+        delta=delta.sum(),
+        delta_squared=float(delta @ delta),
+        mass=sum_by(row_group, w * ending, groups),
+        along_episodes=np.array([sum_by(row_group, weight * x, groups) for x in (delta, ending)]),
+        events=np.array([events.sum(), events @ events]),
+        products=weighted.T @ weighted,
+        bands=np.array([np.bincount(band, minlength=BANDS), sum_by(band, np.abs(w), BANDS)]),
+        heaviest=np.abs(w).max(initial=0),
+        largest_delta=np.abs(delta[w != 0]).max(initial=0),
+    )
+
+
+def weight_in_heaviest(bands: Floats, share_of_rows: float) -> float:
+    """The share of the weight that the heaviest rows hold."""
+    rows, weight = np.pad(bands[:, ::-1].cumsum(axis=1), ((0, 0), (1, 0)))
+    return float(np.interp(share_of_rows * rows[-1], rows, weight) / (weight[-1] or 1.0))
+
+
+def effective_count(total: float, total_of_squares: float) -> float:
+    """(Σx)² / Σx²: how many equal terms would be as noisy."""
+    return float(total**2 / total_of_squares) if total_of_squares > 0 else 0.0

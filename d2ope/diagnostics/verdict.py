@@ -1,0 +1,238 @@
+"""When not to believe the interval. Each rule gives the figure, its meaning and a remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+from d2ope.core.labels import Label
+from d2ope.core.results import Finding, Verdict
+from d2ope.core.transitions import Sample
+from d2ope.debias.bound import possible_values
+
+Figures = Mapping[str, float]
+MORE_OVERLAP = "Log more, with more exploration, or evaluate a policy closer to the logged one."
+
+
+def judge(
+    figures: Figures,
+    estimate: float,
+    error: float,
+    unsupported: Mapping[Label, float],
+    sample: Sample,
+) -> list[Finding]:
+    return [
+        *overlap_findings(unsupported),
+        *_weights(figures),
+        *_debiasing(figures, error),
+        *_events(figures, sample),
+        *_starts(figures),
+        *_assumptions(figures),
+        *_returns(figures, error, sample),
+        *_range(estimate, error, sample),
+    ]
+
+
+def overlap_findings(unsupported: Mapping[Label, float]) -> Iterator[Finding]:
+    share = sum(unsupported.values())
+    if share >= 0.01:
+        named = ", ".join(
+            f"{label!r} ({part:.1%})" for label, part in list(unsupported.items())[:5]
+        )
+        yield Finding(
+            "unsupported_actions",
+            _graded(share >= 0.05),
+            f"{share:.1%} of the policy's decisions take an action that the log seldom or never "
+            f"takes in like states: {named}. What they earn is a guess that the interval does not "
+            "cover. Log those actions there, or keep the policy to the actions that were logged.",
+        )
+
+
+def _graded(severe: bool) -> Verdict:
+    return "unreliable" if severe else "caution"
+
+
+def _weights(figures: Figures) -> Iterator[Finding]:
+    effective, largest = figures["effective_rows"], figures["largest_weight_share"]
+    if effective < 100:
+        yield Finding(
+            "small_effective_sample",
+            _graded(effective < 30),
+            f"The effective sample is {effective:.0f} of {figures['transitions']:,.0f} rows, too "
+            f"few for the standard error to be trusted. {MORE_OVERLAP}",
+        )
+    if largest > 0.05 and largest * figures["transitions"] > 10:
+        yield Finding(
+            "heavy_weight",
+            _graded(largest > 0.25),
+            f"One row carries {largest:.0%} of the weight, so the answer turns on its reward. "
+            f"Check the smallest propensities. {MORE_OVERLAP}",
+        )
+    mass = figures["weight_mass"]
+    excess = abs(mass - 1) - 2 * figures["weight_mass_error"]
+    if excess > 0.15:
+        yield Finding(
+            "weight_mass",
+            _graded(excess > 0.5),
+            f"On held-out rows the weights add up to {mass:.2f}, where they should give 1. They "
+            f"miss part of where the policy goes, or the propensities are wrong. {MORE_OVERLAP}",
+        )
+
+
+def _debiasing(figures: Figures, error: float) -> Iterator[Finding]:
+    if not figures["chain_contracts"]:
+        yield Finding(
+            "chain_diverges",
+            "unreliable",
+            f"Debiasing does not converge (τ's held-out misfit is {figures['tau_misfit']:.2g}, "
+            f"where 0 is exact), so it was stopped early and bias may remain. {MORE_OVERLAP}",
+        )
+    elif figures["bias_left"] > 2 * error:
+        yield Finding(
+            "slow_debiasing",
+            "caution",
+            f"Higher orders would still move the estimate by about {figures['bias_left']:.3g}, "
+            f"against a standard error of {error:.3g}. The interval was widened by that much, "
+            f"which is itself a rough figure. {MORE_OVERLAP}",
+        )
+    if figures["order"] > 1 and figures["tau_misfit"] > 1.5:
+        yield Finding(
+            "poor_tau",
+            "caution",
+            f"The estimate leans on τ, whose held-out misfit is {figures['tau_misfit']:.2g}, "
+            f"where 0 is exact and 1 is no τ at all. Debiasing may have overshot. {MORE_OVERLAP}",
+        )
+    if figures["imbalance_left"] > 0.5:
+        yield Finding(
+            "imbalance",
+            _graded(figures["imbalance_left"] > 1),
+            f"After debiasing, the weighted log still differs from where the policy goes by "
+            f"{figures['imbalance_left']:.1f} standard deviations a step, so errors in Q "
+            f"pass into the estimate. {MORE_OVERLAP}",
+        )
+    if figures["fqe_unsettled"] > error > 0:
+        yield Finding(
+            "fqe_unsettled",
+            "caution",
+            f"Fitted-Q evaluation had not settled: its last round moved the value by "
+            f"{figures['fqe_unsettled']:.3g}, more than the standard error. The answer leans on "
+            "the weights alone. Try a lower gamma or a shorter horizon.",
+        )
+    if figures["fold_agreement"] < 0.001 and error > 0:
+        yield Finding(
+            "folds_disagree",
+            "caution",
+            f"The folds disagree more than chance allows (p = {figures['fold_agreement']:.1g}), "
+            "so the fitted models are unstable. Try more repeats, or compare a few seeds.",
+        )
+
+
+def _events(figures: Figures, sample: Sample) -> Iterator[Finding]:
+    events, ends = figures["effective_events"], figures["terminations"]
+    if not figures["reward_spread"] and not ends:
+        yield Finding(
+            "equal_rewards",
+            "ok",
+            f"Every reward is {sample.reward[0]:g}, so every policy has this value. If other "
+            "rewards are possible but rare, the log is too short to show them.",
+        )
+    if events < 10 and figures["effective_rows"] >= 30 and figures["reward_spread"]:
+        yield Finding(
+            "rare_rewards",
+            "caution",
+            f"After weighting, the value rests on about {events:.0f} rewards that differ from "
+            "the usual one. With so few the interval is rough, and tends to miss on their side. "
+            "Log more, or use a reward that is seen more often.",
+        )
+    # Terminations matter where they end a good part of what discounting would leave.
+    if ends < 10 and ends / figures["transitions"] > 0.5 * (1 - sample.gamma):
+        yield Finding(
+            "rare_terminations",
+            _graded(ends < 5),
+            f"How long episodes last is judged from only {ends:.0f} that ended, and the value "
+            "depends on it. Log more episodes to their end, or lower gamma.",
+        )
+
+
+def _starts(figures: Figures) -> Iterator[Finding]:
+    if figures["own_starts_fixed"]:
+        yield Finding(
+            "few_starts",
+            "ok",
+            f"The {figures['starts']:,.0f} start states are too few to sample from, so they are "
+            "treated as fixed: the value is for those starts, not for a new episode. Give a "
+            "reference to value others.",
+        )
+    far = figures.get("far_start_share", 0.0)
+    if far >= 0.05:
+        yield Finding(
+            "far_starts",
+            _graded(far >= 0.25),
+            f"{far:.0%} of the reference states lie far from every state in the log, so their "
+            "value is extrapolated. Check their units, or use a reference like the log.",
+        )
+
+
+def _assumptions(figures: Figures) -> Iterator[Finding]:
+    gain = figures.get("markov_gain", 0.0)
+    if gain >= 0.05:
+        yield Finding(
+            "not_markov",
+            "caution",
+            f"The previous row cuts the error in predicting the reward or the next state by "
+            f"{gain:.0%}, so the state does not look Markov and the estimate may be biased. Add "
+            "what is missing to the state, or set history to add earlier rows.",
+        )
+    unexplained = figures.get("propensity_unexplained", 0.0)
+    if unexplained >= 0.5:
+        yield Finding(
+            "hidden_propensity_inputs",
+            "caution",
+            f"Logged propensities vary by a factor of {2.718**unexplained:.1f} for one action in "
+            "like states, so the logging policy acted on something outside the state. That is "
+            "harmless only if it has no bearing on what follows. Add it to the state.",
+        )
+    misfit = figures.get("propensity_misfit", 0.0)
+    if misfit >= 0.02:
+        yield Finding(
+            "poor_propensities",
+            "caution",
+            f"The log has no propensities, and the model of them misses much: this policy's own "
+            f"probabilities cut its log loss by {misfit:.2f} a row. The weights lean on those, "
+            "which pulls the estimate towards the logged value by an amount that the interval "
+            "does not cover. Log the propensities, or use `logged` if this policy made the log.",
+        )
+    if not figures["units_kept_whole"]:
+        yield Finding(
+            "few_units",
+            "ok",
+            "There are too few units to hold some out, so the log was split by episode and time. "
+            "The interval is for these units, not for new ones.",
+        )
+
+
+def _returns(figures: Figures, error: float, sample: Sample) -> Iterator[Finding]:
+    gap, agreement = figures.get("returns_gap", 0.0), figures.get("returns_agreement", 1.0)
+    if agreement < 0.005 and abs(gap) > error:
+        # With a reference, the episodes began elsewhere, so errors in Q could also explain a gap.
+        is_clear = agreement < 0.0001 and abs(gap) > 2 * error and sample.start_episode is not None
+        yield Finding(
+            "returns_disagree",
+            _graded(is_clear),
+            f"The log's own episodes earned about {abs(gap):.3g} {'more' if gap > 0 else 'less'} "
+            f"than this estimate implies (p = {agreement:.1g}). So the logging policy probably "
+            "acted on something outside the state, such as the arm of a test, the step or its own "
+            "last action. Add that to the state, or set history.",
+        )
+
+
+def _range(estimate: float, error: float, sample: Sample) -> Iterator[Finding]:
+    """The value lies between the least and the most that the logged rewards could add up to."""
+    least, most = possible_values(sample, float(sample.reward.min()), float(sample.reward.max()))
+    beyond = max(least - estimate, estimate - most)
+    if beyond > error + 1e-6 * abs(estimate):
+        yield Finding(
+            "outside_reward_range",
+            _graded(beyond > 2 * error),
+            f"The estimate {estimate:.4g} lies outside what the logged rewards allow "
+            f"({least:.4g} to {most:.4g}), so the weights are off. {MORE_OVERLAP}",
+        )

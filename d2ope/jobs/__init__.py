@@ -1,0 +1,1 @@
+"""Job files, and one attempt at a job from its inputs to its delivery."""

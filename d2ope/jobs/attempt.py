@@ -1,0 +1,167 @@
+"""One run of a job, from its start to its place in the warehouse. There is no Prefect here."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+from d2ope import alerts
+from d2ope.core.problem import Problem
+from d2ope.core.results import Evaluation
+from d2ope.errors import InputError
+from d2ope.jobs.inputs import Tables
+from d2ope.jobs.job import Job
+from d2ope.warehouse.connection import LockedError, WarehouseError
+from d2ope.warehouse.delivery import check_copy, deliver
+from d2ope.warehouse.history import point_of, stored_points
+from d2ope.warehouse.journal import Journal
+from d2ope.warehouse.runs import Run
+from d2ope.warehouse.schema import check_warehouse
+
+# The error matters more than its record, which the journal keeps in any case.
+FAILURE_TIMEOUT = 5.0
+
+
+class Attempt:
+    """A run in progress.
+
+    Attributes:
+        run: What is known of it so far.
+        is_latest: False for a window older than one that the job already has. Until its results
+            are in, for one older than the last that has ended.
+        crashed: Earlier runs that were found dead when this one was delivered.
+    """
+
+    def __init__(self, job: Job, window_end: datetime | None = None) -> None:
+        """Raises `InputError` if the warehouse could not take the results."""
+        check_destinations(job)
+        self.job, self.window = job, job.window_ending(window_end)
+        self.run = Run(
+            job=job.name,
+            window_start=self.window.start if self.window else None,
+            window_end=self.window.end if self.window else None,
+            gamma=job.gamma,
+            seed=job.estimator.seed,
+            settings=job.model_dump(mode="json", exclude_none=True),
+        )
+        self.is_latest = self.window == job.window_ending(None)
+        self.crashed: list[Run] = []
+        self._journal, self._is_open = Journal(job.warehouse), False
+        self._problem: Problem | None = None
+
+    @contextmanager
+    def under_way(self) -> Iterator[None]:
+        """Keep a record of the run however the block ends. Blocks may nest."""
+        if self._is_open:
+            yield
+            return
+        with self._journal.holding(self.run.run_id):
+            self._is_open = True
+            try:
+                self.note()
+                yield
+            except BaseException as error:
+                if self.run.status == "running":
+                    self._fail(error)
+                raise
+            finally:
+                self._is_open = False
+
+    def note(self, **facts: Any) -> None:
+        self.run = replace(self.run, **facts)
+        # A full disk must not stop a result from reaching the warehouse, or the screen.
+        with suppress(OSError):
+            if self._is_open:
+                self._journal.write(self.run)
+
+    def problem(self) -> Problem:
+        """The checked log and policies. They are read, and the policies asked, only once."""
+        if self._problem is None:
+            started, tables = time.perf_counter(), Tables.read(self.job, self.window)
+            if cut := tables.cut:
+                self.note(
+                    alerts=tuple(alerts.staleness(self.job.alerts, cut.newest, cut.window.end))
+                )
+            fingerprint = tables.fingerprint
+            self._problem = tables.problem()
+            self.note(
+                data_fingerprint=fingerprint,
+                transitions=len(self._problem.log),
+                load_seconds=time.perf_counter() - started,
+            )
+        return self._problem
+
+    def finish(self, evaluation: Evaluation) -> None:
+        """Keep the results on disk, then work out their alerts."""
+        self.note(status="succeeded", finished_at=datetime.now(UTC), **vars(evaluation))
+        rules, results = self.job.alerts, evaluation.results
+        if not rules.kinds:
+            return
+        history = self._history()
+        points = [point_of(self.run, result) for result in results]
+        self.is_latest = all(point.as_of <= points[0].as_of for point in history)
+        raised = [*self.run.alerts, *alerts.for_log(rules, points[0], history)]
+        for result, point in zip(results, points, strict=True):
+            raised += alerts.for_policy(rules, result, point, history)
+        self.note(alerts=(*raised, *alerts.for_comparisons(rules, evaluation.comparisons)))
+
+    def store(self) -> None:
+        """A locked warehouse leaves the run undelivered. Any other failure is raised."""
+        try:
+            self._deliver(self.job.lock_timeout)
+        except (OSError, InputError) as error:
+            kept = self._journal.file(self.run.run_id)
+            is_kept = any(run.run_id == self.run.run_id for run in self._journal.finished())
+            fate = f"kept in {kept}, and the next run will deliver it" if is_kept else "not kept"
+            message = f"The result is undelivered. It is {fate}. {error}"
+            if not (is_kept and isinstance(error, LockedError)):
+                raise WarehouseError("\n".join([message, *map(repr, self.run.results)])) from error
+            self.run = replace(self.run, delivered=False, notices=(*self.run.notices, message))
+
+    def _deliver(self, timeout: float) -> None:
+        done = deliver(self.run, self.job.warehouse, self.job.publish, timeout)
+        self.crashed = [run for run in done.earlier if run.status == "crashed"]
+        self.run = replace(self.run, notices=(*self.run.notices, *done.notices))
+
+    def _history(self) -> list[alerts.Point]:
+        # The journal is read first: a run leaves it only once the warehouse has it.
+        waiting = [
+            point_of(run, result)
+            for run in self._journal.finished()
+            if run.job == self.job.name and run.run_id != self.run.run_id
+            for result in run.results
+        ]
+        try:
+            return waiting + stored_points(self.job.warehouse, self.job.name, self.job.lock_timeout)
+        except (OSError, InputError):
+            self.note(
+                notices=("Past runs could not be read, so alerts that need them were skipped.",)
+            )
+            return waiting
+
+    def _fail(self, error: BaseException) -> None:
+        self.note(status="failed", error=_describe(error), finished_at=datetime.now(UTC))
+        with suppress(InputError, OSError):
+            self._deliver(min(self.job.lock_timeout, FAILURE_TIMEOUT))
+
+
+def check_destinations(job: Job) -> None:
+    if job.publish:
+        check_copy(job.publish)
+    if job.reads_warehouse:
+        check_warehouse(job.warehouse, must_exist=True, timeout=job.lock_timeout)
+        return
+    # This job can be fitted without the warehouse, so it does not wait for it.
+    with suppress(LockedError):
+        check_warehouse(job.warehouse, must_exist=False, timeout=0)
+
+
+def _describe(error: BaseException) -> str:
+    if not isinstance(error, Exception):
+        return f"Interrupted ({type(error).__name__})."
+    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return text.encode(errors="backslashreplace").decode()

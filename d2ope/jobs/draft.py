@@ -1,0 +1,97 @@
+"""A proposal as a commented job file, with a mark on every line that needs a person."""
+
+from __future__ import annotations
+
+import json
+import textwrap
+from collections.abc import Iterator
+
+from d2ope.jobs.proposal import Proposal
+from d2ope.util.validation import listed
+
+MARK = "DECIDE"
+
+_MEANINGS = {
+    "episode": "the column that names each episode; not needed if gamma is 0",
+    "step": "the number or time that orders an episode's rows; not needed if gamma is 0",
+    "action": "the action that was taken",
+    "reward": "what followed the action",
+    "terminated": "true where the episode really ended, and no reward can follow",
+    "truncated": "true where only the logging stopped, as at a time limit",
+    "propensity": "the logging policy's probability of the logged action",
+    "unit": "whose episodes these are, such as a patient or a user",
+}
+_NEEDED = ("episode", "step", "action", "reward")
+
+
+def draft_job(
+    name: str, warehouse: str, source: dict[str, str], proposal: Proposal, columns: list[str]
+) -> str:
+    lines = [
+        "# Settle each marked line, then run `d2ope check` on this file.",
+        "# A line that starts with # is switched off. Paths are relative to this file.",
+        "",
+        f"name = {_text(name)}",
+        f"warehouse = {_text(warehouse)}  # results go to the schema `ope` in this DuckDB file",
+        _marked(
+            "# gamma = 0.95",
+            "the discount for each decision, up to 1; 0 if each row is a decision on its own",
+        ),
+        "",
+        "[log]",
+        *(f"{key} = {_text(value)}" for key, value in source.items()),
+        *_role_lines(proposal),
+        "",
+        *_state_lines(proposal, columns),
+        "",
+        "[policies]",
+        '# Each is a spec, such as "columns:pi_*", "column:NAME", "sql:EXPRESSION",',
+        '# "constant:LABEL" or "python:module:function".',
+        *_policy_lines(proposal),
+        '# current = "logged"  # compares them with the policy that made the log',
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _text(value: str) -> str:
+    """A TOML string. JSON escapes the same characters, except for DEL."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _marked(line: str, question: str) -> str:
+    return f"{line}  # {MARK}: {question}"
+
+
+def _role_lines(proposal: Proposal) -> Iterator[str]:
+    for role, meaning in _MEANINGS.items():
+        if role in proposal.certain:
+            yield f"{role} = {_text(proposal.certain[role])}  # {meaning}"
+        elif role in proposal.guessed:
+            line = f"{role} = {_text(proposal.guessed[role])}"
+            yield _marked(line, f"guessed from its name to be {meaning}")
+        elif role in proposal.doubtful:
+            line = f"# {role} = {_text(proposal.doubtful[role])}"
+            yield _marked(line, f"switch on if this is {meaning}")
+        elif role in _NEEDED:
+            yield _marked(f'# {role} = ""', f"not found: {meaning}")
+        else:
+            yield f'# {role} = ""  # optional, and not found: {meaning}'
+
+
+def _state_lines(proposal: Proposal, columns: list[str]) -> Iterator[str]:
+    remarks = [f"Left out: {name!r} ({why})." for name, why in proposal.left_out.items()]
+    if not proposal.state:
+        remarks.append(f"The columns are {listed(columns, 40)}.")
+    for remark in remarks:
+        yield from textwrap.wrap(remark, 100, initial_indent="# ", subsequent_indent="#   ")
+    yield _marked(
+        f"state = [{', '.join(map(_text, proposal.state))}]",
+        "keep all that the logging policy acted on, and nothing known only after the action",
+    )
+
+
+def _policy_lines(proposal: Proposal) -> Iterator[str]:
+    for name, spec in proposal.policies.items():
+        yield _marked(f"{_text(name)} = {_text(spec)}", "these columns look like a policy")
+    if not proposal.policies:
+        yield _marked('# candidate = "uniform"', "the policy to value")

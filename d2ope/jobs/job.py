@@ -1,0 +1,203 @@
+"""Job files: what to evaluate, on which log, and where the results go."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
+
+from d2ope.alerts import Rules
+from d2ope.core.schedules import Duration, Schedule, Window, WindowTable
+from d2ope.core.settings import Comparing, Settings
+from d2ope.errors import InputError
+from d2ope.logs.spec import LogSpec
+from d2ope.tables.source import Source
+from d2ope.util.toml_files import BACKSLASH_HINT, read_toml
+from d2ope.util.validation import no_boolean, suggestion, validated
+
+MAX_WORKERS = 256
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+def _name(text: str) -> str:
+    if not text.strip() or _CONTROL.search(text):
+        raise ValueError("a name needs some text, on one line")
+    return text
+
+
+Name = Annotated[str, AfterValidator(_name)]
+
+
+class LogTable(Source, LogSpec):
+    """The `[log]` table: where the rows are, and what their columns mean."""
+
+    @property
+    def source(self) -> Source:
+        return Source(**{key: getattr(self, key) for key in Source.model_fields})
+
+    @property
+    def spec(self) -> LogSpec:
+        return LogSpec(**self.model_dump(include=set(LogSpec.model_fields), exclude_unset=True))
+
+
+class RunnerTable(BaseModel):
+    """The `[runner]` table. It changes how long a run takes, and never its numbers."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    workers: int | None = Field(
+        default=None, ge=1, le=MAX_WORKERS, description="Stages at once. By default, one a core."
+    )
+    dask: str | None = Field(default=None, description='"local", or the address of a scheduler.')
+    keep_fits: Duration = Field(default=timedelta(days=7), description="How long, or 0 for not.")
+
+    @field_validator("dask")
+    @classmethod
+    def _is_an_address(cls, dask: str | None) -> str | None:
+        if dask not in (None, "local") and not re.fullmatch(r"(\w+://)?\S+:\d{1,5}", dask or ""):
+            raise ValueError('write "local", or an address such as "tcp://127.0.0.1:8786"')
+        return dask
+
+
+class Job(BaseModel):
+    """A checked job file. Its paths are absolute."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    name: Name = Field(description="Results are filed under it. By default, the file's name.")
+    warehouse: Path = Field(description="The DuckDB file that takes the results.")
+    gamma: float = Field(ge=0, le=1, description="The discount for each decision.")
+    lock_timeout: float = Field(default=60, ge=0, description="Seconds to wait for the warehouse.")
+    publish: Path | None = Field(default=None, description="A copy of the results, for readers.")
+    log: LogTable
+    policies: dict[Name, str]
+    reference: Source | None = None
+    estimator: Settings = Settings.model_validate({})
+    compare: Comparing = Comparing()
+    runner: RunnerTable = RunnerTable()
+    schedule: Schedule = Schedule()
+    window: WindowTable | None = None
+    alerts: Rules = Rules()
+
+    _file: Path = PrivateAttr()
+
+    _are_numbers = field_validator("gamma", "lock_timeout", mode="before")(no_boolean)
+
+    @field_validator("policies")
+    @classmethod
+    def _has_a_policy(cls, policies: dict[str, str]) -> dict[str, str]:
+        if not policies:
+            raise ValueError('name at least one policy, such as candidate = "columns:pi_*"')
+        return policies
+
+    @field_validator("estimator")
+    @classmethod
+    def _seed_can_be_stored(cls, settings: Settings) -> Settings:
+        if settings.seed >= 2**63:
+            raise ValueError("`seed` should be less than 2**63")
+        return settings
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        if self.alerts.change and not (self.window and self.window.length):
+            raise ValueError(
+                "`alerts.change` compares windows that do not overlap: set `window.length`"
+            )
+        self.compare.check(self.policies)
+        if self.alerts.decision and len(self.policies) < 2:
+            raise ValueError('`alerts.decision` needs a second policy, such as current = "logged"')
+        for name in self.alerts.policies or ():
+            if name not in self.policies:
+                hint = suggestion(name, self.policies, "policies")
+                raise ValueError(f"`alerts.policies` names {name!r}, which is no policy. {hint}")
+        return self
+
+    @classmethod
+    def from_toml(cls, data: Mapping[str, Any], file: Path) -> Job:
+        _refuse_misplaced_keys(data, file)
+        job = validated(cls, {"name": file.stem, **_with_absolute_paths(data, file)}, str(file))
+        job._file = file.absolute()  # noqa: SLF001
+        if job.publish and job.publish.resolve() == job.warehouse.resolve():
+            raise InputError(f"{file}: `publish` names the warehouse itself. Name a new file.")
+        return job
+
+    @property
+    def file(self) -> Path:
+        return self._file
+
+    @property
+    def reads_warehouse(self) -> bool:
+        """Whether the log or the reference comes from the warehouse."""
+        return any(source and source.path is None for source in (self.log, self.reference))
+
+    def window_ending(self, end: datetime | None) -> Window | None:
+        """The job's window, if it has one. By default, the last that has ended."""
+        if self.window is None:
+            if end is not None:
+                raise InputError(f"{self.file} has no [window] table, so it has no window to end.")
+            return None
+        end = end or next(self.schedule.times_until(datetime.now(UTC)))
+        return self.window.ending(end, self.schedule)
+
+
+def load_job(path: str | Path) -> Job:
+    """Read and check a job file. Raises `InputError`."""
+    file = Path(path)
+    return Job.from_toml(read_toml(file, "job file"), file)
+
+
+def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
+    """Name the right table for a key in the wrong one, which is an easy slip in TOML."""
+    homes: dict[str, type[BaseModel]] = {
+        "": Job,
+        "log": LogTable,
+        "reference": Source,
+        "estimator": Settings,
+        "compare": Comparing,
+        "runner": RunnerTable,
+        "schedule": Schedule,
+        "window": WindowTable,
+        "alerts": Rules,
+    }
+    for table, model in homes.items():
+        given = data.get(table) if table else data
+        for key in given if isinstance(given, Mapping) else ():
+            home = next((name for name, m in homes.items() if key in m.model_fields), None)
+            if key not in model.model_fields and home is not None:
+                place = f"under [{home}]" if home else "at the top, before the first table"
+                raise InputError(f"{file}: `{key}` is in the wrong place. Put it {place}.")
+
+
+def _with_absolute_paths(data: Mapping[str, Any], file: Path) -> dict[str, Any]:
+    result = dict(data)
+    for key in ("warehouse", "publish"):
+        if isinstance(data.get(key), str):
+            result[key] = _absolute(data[key], key, file)
+    for table in ("log", "reference"):
+        source = data.get(table)
+        if isinstance(source, Mapping) and isinstance(source.get("path"), str):
+            result[table] = {**source, "path": _absolute(source["path"], f"{table}.path", file)}
+    return result
+
+
+def _absolute(text: str, key: str, file: Path) -> Path:
+    if _CONTROL.search(text):
+        raise InputError(f"{file}: `{key}` is {text!r}. {BACKSLASH_HINT}")
+    if not text.strip() or text == ":memory:" or re.match(r"\w{2,}://|md:", text):
+        raise InputError(f"{file}: `{key}` is {text!r}. Give a path on this machine.")
+    # Path.expanduser raises for a name such as "~draft.csv".
+    typed = os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
+    return file.absolute().parent / typed

@@ -1,0 +1,108 @@
+"""The basis as one target policy sees it: features of states and of actions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.basis import Basis, bounded
+from d2ope.nuisance.features.encoding import principal_axes
+from d2ope.nuisance.networks import in_chunks, tensor
+from d2ope.nuisance.ratios import action_ratio
+from d2ope.util.arrays import Floats
+
+MAX_ROWS = 200_000
+MAX_ACTION_FLAGS = 16
+MIN_CONTRAST_SIZE = 1e-3
+
+
+def thinned(sample: Sample, most: int = MAX_ROWS) -> Sample:
+    """At most so many rows and starts, drawn at random."""
+    if max(len(sample), len(sample.start)) <= most:
+        return sample
+    rng = np.random.default_rng(0)
+    rows, starts = (
+        np.sort(rng.permutation(count)[:most]) for count in (len(sample), len(sample.start))
+    )
+    return sample.subset(rows, starts)
+
+
+class View(NamedTuple):
+    """Features of a sample, in float32.
+
+    Attributes:
+        of_state: A constant and the basis's features, at each state.
+        smooth: Coordinates and their products, at each state. They extrapolate well.
+        contrast: How the action of each row differs from the target's. The mean of these over the
+            target's actions is 0.
+        ratio: π / b at each row, in float64.
+    """
+
+    of_state: Tensor
+    smooth: Tensor
+    contrast: Tensor
+    ratio: Floats
+
+
+def view(sample: Sample, basis: Basis) -> View:
+    # The seed names the fold's basis, also where each model has brought a copy from its worker.
+    if basis.seed not in sample.memo:
+        sample.memo[basis.seed] = _view(sample, basis)
+    seen: View = sample.memo[basis.seed]
+    return seen
+
+
+def _view(sample: Sample, basis: Basis) -> View:
+    def describe_states(rows: slice) -> Tensor:
+        seen = basis.dictionary.describe(sample.states[rows])
+        constant = torch.ones(len(seen.inputs), 1)
+        return torch.cat([constant, basis.features(seen), seen.position, seen.squares], dim=1)
+
+    def describe_actions(rows: slice) -> Tensor:
+        states, actions = sample.state[rows], sample.action[rows]
+        policy = sample.policy[states]
+        departure = -policy
+        departure[np.arange(len(states)), actions] += 1
+        seen = basis.dictionary.describe(sample.states[states])
+        disfavour = tensor(-(departure * policy).sum(axis=1, keepdims=True))
+        flags = tensor(0.2 * departure[:, basis.action_order[:MAX_ACTION_FLAGS]])
+        return torch.cat([disfavour, basis.effect(seen, departure), flags], dim=1)
+
+    of_state = in_chunks(describe_states, len(sample.states))
+    width = 1 + len(basis.sizes)
+    contrast, ratio = in_chunks(describe_actions, len(sample)), action_ratio(sample, basis)
+    return View(of_state[:, :width], of_state[:, width:], contrast, ratio)
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """The leading contrasts between actions, whitened."""
+
+    axes: Tensor
+    sizes: Floats
+
+    @classmethod
+    def fit(cls, contrast: Tensor, weights: Floats, most: int) -> Contrasts:
+        scaled = contrast.numpy() * np.sqrt(weights / (weights.mean() or 1.0))[:, None]
+        axes, sizes = principal_axes(scaled, most)
+        return cls(tensor(axes[:, sizes > MIN_CONTRAST_SIZE]), sizes[sizes > MIN_CONTRAST_SIZE])
+
+    def __call__(self, contrast: Tensor) -> Tensor:
+        return bounded(contrast @ self.axes)
+
+
+def bellman_difference(sample: Sample, of_state: Tensor, contrast: Tensor) -> Tensor:
+    """g = f(s, a) - γ f̄(s') for the features of the state, then for the contrasts."""
+    ahead = tensor(sample.discount)[:, None] * of_state[sample.next_state]
+    return torch.cat([of_state[sample.state] - ahead, contrast], dim=1)
+
+
+def horizon(sample: Sample, weights: Floats) -> float:
+    """The scale that gives these weights E[w (1 - γ)] = 1, where γ is 0 at a termination."""
+    ending = 1 - sample.discount
+    return 1 / max(float(np.mean(weights * ending)), 1e-3 * float(ending.mean()), 0.5 / len(sample))

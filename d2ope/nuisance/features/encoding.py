@@ -1,0 +1,88 @@
+"""States as bounded, dense inputs for networks, and the whitening of features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from d2ope.core.transitions import States
+from d2ope.util.arrays import Floats
+
+TAIL = 0.001
+ROWS_FOR_QUANTILES = 20_000
+MAX_LEVELS = 64
+MIN_ROWS_PER_LEVEL = 5
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Numbers are clipped near the range seen and standardised. Common levels get a flag each.
+
+    Attributes:
+        flags: (column, value) pairs, where NaN stands for a missing entry.
+    """
+
+    numeric: list[int]
+    low: Floats
+    high: Floats
+    centre: Floats
+    scale: Floats
+    flags: list[tuple[int, float]]
+
+    @classmethod
+    def fit(cls, states: States) -> Encoder:
+        values = states.values[:: -(-len(states) // ROWS_FOR_QUANTILES)]
+        numeric, bounds, flags = [], [], []
+        for index, column in enumerate(states.columns):
+            seen = values[~np.isnan(values[:, index]), index]
+            if 0 < len(seen) < len(values):
+                flags.append((index, np.nan))
+            if column.levels:
+                flags += [(index, level) for level in _common_levels(seen)]
+            elif len(seen) and seen.min() < seen.max():
+                numeric.append(index)
+                bounds.append(_bounds(seen.astype(np.float64)))
+        low, high, centre, scale = np.array(bounds, dtype=np.float32).reshape(-1, 4).T
+        return cls(numeric, low, high, centre, scale, flags)
+
+    def clipped(self, values: Floats) -> Floats:
+        """The stored values, with each number kept near the range seen."""
+        values = values.copy()
+        values[:, self.numeric] = values[:, self.numeric].clip(self.low, self.high)
+        return values
+
+    def __call__(self, states: States) -> Floats:
+        encoded = np.zeros((len(states), max(1, len(self.numeric) + len(self.flags))), np.float32)
+        clipped = states.values[:, self.numeric].clip(self.low, self.high)
+        encoded[:, : len(self.numeric)] = np.nan_to_num((clipped - self.centre) / self.scale)
+        for position, (index, level) in enumerate(self.flags, len(self.numeric)):
+            column = states.values[:, index]
+            encoded[:, position] = np.isnan(column) if np.isnan(level) else column == level
+        return encoded
+
+
+def _common_levels(seen: Floats) -> list[float]:
+    levels, counts = np.unique(seen, return_counts=True)
+    common = np.argsort(-counts, kind="stable")[:MAX_LEVELS]
+    return [float(levels[i]) for i in common if counts[i] >= MIN_ROWS_PER_LEVEL]
+
+
+def _bounds(seen: Floats) -> tuple[float, float, float, float]:
+    low, high = np.quantile(seen, [TAIL, 1 - TAIL], method="nearest")
+    if low == high:
+        low, high = seen.min(), seen.max()
+    clipped = seen.clip(low, high)
+    # The margin lets models extrapolate a little: the target may go where the log seldom does.
+    margin = clipped.std()
+    return low - margin, high + margin, clipped.mean(), clipped.std()
+
+
+def principal_axes(features: Floats, most: int) -> tuple[Floats, Floats]:
+    """The leading directions of the second moment, whitened, and the size of each.
+
+    `features @ axes` has unit second moment. Directions that are only rounding error are dropped.
+    """
+    sizes, directions = np.linalg.eigh(features.T.astype(np.float64) @ features / len(features))
+    kept = np.flatnonzero(sizes > max(1e-6 * sizes[-1], 1e-6))[::-1][:most]
+    return directions[:, kept] / np.sqrt(sizes[kept]), sizes[kept]

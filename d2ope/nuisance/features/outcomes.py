@@ -1,0 +1,77 @@
+"""A network that predicts what follows each action in the log."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from d2ope.core.transitions import Transitions
+from d2ope.nuisance.networks import Layer, Schedule, growth, tensor, train
+from d2ope.util.arrays import Floats, sums_ahead
+
+# Returns that look about 1, 3 and 10 steps ahead.
+LOOKAHEADS = (0.0, 0.6, 0.9)
+# Action effects learn more slowly than what the actions share, which shrinks the rare ones.
+EFFECT_SCALE = 0.3
+
+
+class OutcomeNetwork(nn.Module):
+    """Predicts short returns and terminations. Its hidden layers learn what value depends on."""
+
+    def __init__(
+        self, inputs: int, actions: int, targets: int, width: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__()
+        self.first = Layer(inputs, 2 * width, rng, gain=0.5)
+        self.second = Layer(2 * width, width, rng)
+        self.shared = Layer(width, targets, rng, gain=0)
+        self.direct = Layer(inputs, targets, rng, gain=0)
+        self.slopes = nn.Parameter(torch.zeros(actions, targets, width))
+        self.offsets = nn.Parameter(torch.zeros(actions, targets))
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The last hidden layer, and the part of the prediction that all actions share."""
+        hidden = silu(self.second(silu(self.first(inputs))))
+        return hidden, self.shared(hidden) + self.direct(inputs)
+
+    def effect(self, hidden: Tensor, mix: Tensor) -> Tensor:
+        """What the actions add to the prediction, weighted by each row of `mix`."""
+        actions, targets, width = self.slopes.shape
+        # The same sum either way. Each keeps the smaller of the two arrays.
+        if actions <= width:
+            each = (hidden @ self.slopes.view(-1, width).T).view(-1, actions, targets)
+            sloped = (mix[:, :, None] * each).sum(dim=1)
+        else:
+            slopes = (mix @ self.slopes.view(actions, -1)).view(-1, targets, width)
+            sloped = (hidden[:, None] * slopes).sum(dim=2)
+        return EFFECT_SCALE * (sloped + mix @ self.offsets)
+
+
+def fit_outcomes(
+    log: Transitions, inputs: Tensor, actions: Tensor, rng: np.random.Generator
+) -> OutcomeNetwork:
+    targets, count = tensor(_short_returns(log)), len(log.actions)
+    width = int(24 * growth(len(log)) ** 0.15)
+    network = OutcomeNetwork(inputs.shape[1], count, targets.shape[1], width, rng)
+    one_hot = torch.eye(count)
+
+    def loss(rows: Tensor) -> Tensor:
+        hidden, shared = network.forward(inputs[rows])
+        predicted = shared + network.effect(hidden, one_hot[actions[rows]])
+        return (predicted - targets[rows]).square().mean()
+
+    train(network, loss, len(log), Schedule.for_rows(len(log), steps=240, rate=0.012), rng)
+    return network
+
+
+def _short_returns(log: Transitions) -> Floats:
+    signals = [s for s in (log.reward, (log.discount == 0).astype(float)) if np.ptp(s) > 0]
+    carry = log.discount * log.continues
+    returns = [
+        sums_ahead(signal - signal.mean(), lookahead * carry)
+        for signal in signals
+        for lookahead in (LOOKAHEADS if carry.any() else LOOKAHEADS[:1])
+    ]
+    return np.column_stack([(y - y.mean()) / y.std() for y in returns] or [np.zeros(len(log))])

@@ -1,0 +1,116 @@
+"""Finished fits on disk, so that a run that was killed need not repeat them.
+
+A fit's key covers the data, the policy, the settings and the code. Entries are pickles, so the
+folder must belong to this user alone.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import pickle
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import fields
+from datetime import timedelta
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from d2ope.core.problem import Problem
+from d2ope.core.settings import Settings
+from d2ope.core.transitions import Transitions
+from d2ope.pipeline.runner import Step
+
+MAX_BYTES = 2 * 1024**3
+
+
+class FitCache:
+    def __init__(self, folder: Path, keep: timedelta, problem: Problem, settings: Settings) -> None:
+        self._folder, self._keep = folder, keep
+        shared = _digest(_code(), settings.model_dump_json(), *_contents(problem.log))
+        self._inputs: dict[str | None, str] = {None: shared}
+        for name, sample in problem.samples.items():
+            self._inputs[name] = _digest(shared, sample.policy)
+
+    @classmethod
+    def open(
+        cls, folder: Path, keep: timedelta, problem: Problem, settings: Settings
+    ) -> FitCache | None:
+        """The pruned cache, or None if it is turned off or its folder is not safe to load from."""
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = folder.stat()
+        except OSError:
+            return None
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+            return None
+        # Other jobs share the folder, so one that keeps nothing leaves their fits alone.
+        if not keep:
+            return None
+        opened = cls(folder, keep, problem, settings)
+        opened.prune()
+        return opened
+
+    def get(self, stage: str, step: Step) -> Any:
+        """The fit, or None. A damaged entry is a miss."""
+        file = self._file(stage, step)
+        try:
+            stored = file.read_bytes()
+            file.touch()
+        except OSError:
+            return None
+        check, payload = stored[:32], stored[32:]
+        return pickle.loads(payload) if hashlib.sha256(payload).digest() == check else None  # noqa: S301
+
+    def put(self, stage: str, step: Step, fit: Any) -> None:
+        payload, draft = pickle.dumps(fit), self._folder / f"{uuid.uuid4().hex}.fit"
+        with suppress(OSError):
+            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+            draft.replace(self._file(stage, step))
+
+    def prune(self) -> None:
+        """Drop what has not been used lately, then the oldest until the rest is small enough."""
+        entries = []
+        for file in self._folder.glob("*.fit"):
+            with suppress(OSError):
+                status = file.stat()
+                entries.append((status.st_mtime, status.st_size, file))
+        total = 0
+        for used, size, file in sorted(entries, reverse=True):
+            total += size
+            if total > MAX_BYTES or used < time.time() - self._keep.total_seconds():
+                file.unlink(missing_ok=True)
+
+    def _file(self, stage: str, step: Step) -> Path:
+        return (
+            self._folder
+            / f"{_digest(self._inputs[step.policy], stage, step.fold, step.segment)}.fit"
+        )
+
+
+def _contents(log: Transitions) -> list[object]:
+    others = [getattr(log, field.name) for field in fields(log) if field.name != "states"]
+    return [log.states.values, log.states.columns, *others]
+
+
+def _digest(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(repr((part.dtype, part.shape)).encode())
+            digest.update(np.ascontiguousarray(part).data)
+        else:
+            digest.update(repr(part).encode() + b"\0")
+    return digest.hexdigest()
+
+
+@cache
+def _code() -> str:
+    """The source itself: a version number stays the same while the code is being changed."""
+    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py"))]
+    return _digest(*sources, *map(metadata.version, ("lightgbm", "numpy", "torch")))

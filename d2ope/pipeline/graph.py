@@ -1,0 +1,181 @@
+"""The pipeline, written once. `evaluate` runs it on threads, and the flow as Prefect tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from importlib import metadata
+from typing import TypeVar
+
+import pyarrow as pa
+
+from d2ope.core.problem import Problem
+from d2ope.core.results import Evaluation
+from d2ope.core.settings import Comparing, Settings
+from d2ope.core.transitions import Sample, Segment
+from d2ope.debias.bound import check_rewards
+from d2ope.debias.folds import Split, split_log
+from d2ope.debias.sums import Models
+from d2ope.inference.estimate import Brief, Conclusion
+from d2ope.inference.held_out import part_count
+from d2ope.nuisance import QModel
+from d2ope.nuisance.behaviour import LoggingPolicy
+from d2ope.nuisance.features.basis import Basis
+from d2ope.nuisance.protocols import Learners
+from d2ope.pipeline import stages
+from d2ope.pipeline.runner import Pending, Runner, Step, ThreadRunner, available_cores
+
+T = TypeVar("T")
+DEFAULT_LEARNERS = Learners()
+DEFAULT_COMPARING = Comparing()
+
+
+def estimate(
+    problem: Problem,
+    settings: Settings,
+    runner: Runner,
+    learners: Learners = DEFAULT_LEARNERS,
+    comparing: Comparing = DEFAULT_COMPARING,
+) -> Evaluation:
+    """Value every policy and compare them. All of them share the folds and the features."""
+    comparing.check(problem.samples)
+    check_rewards(problem.log, settings.reward_range)
+    # The table that was read has been freed by now, but malloc keeps its pages unless it is asked.
+    pa.system_memory_pool().release_unused()
+    log, split = problem.log, split_log(problem.log, settings)
+    folds = [(Step(fold=number), log, split, fold) for number, fold in enumerate(split.folds, 1)]
+    logging = [runner.submit(stages.fit_logging_policy, *fold) for fold in folds]
+    bases = [
+        runner.submit(stages.fit_basis, *fold, policy) if learners.need_basis else None
+        for fold, policy in zip(folds, logging, strict=True)
+    ]
+    checks = runner.submit(stages.check_assumptions, Step(), log, settings)
+    asked = {
+        **problem.asked,
+        "estimator": settings.model_dump(mode="json", exclude_none=True),
+        "compare": comparing.model_dump(mode="json", exclude_none=True),
+        "version": metadata.version("d2ope"),
+    }
+    shared = _Shared(replace(problem, asked=asked), settings, learners, logging, bases, checks)
+    conclusions = [
+        _value_policy(_Target(runner, Step(name), sample, split), shared, name)
+        for name, sample in problem.samples.items()
+    ]
+    segments = tuple(segment.name for segment in problem.segments)
+    terms = segments, _baseline(problem, comparing), settings, comparing.margin
+    return runner.submit(stages.compare, Step(), conclusions, *terms).result()
+
+
+def estimate_in_threads(
+    problem: Problem,
+    settings: Settings,
+    learners: Learners = DEFAULT_LEARNERS,
+    comparing: Comparing = DEFAULT_COMPARING,
+    workers: int | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Evaluation:
+    pool = ThreadPoolExecutor(workers or available_cores())
+    try:
+        return estimate(problem, settings, ThreadRunner(pool, on_progress), learners, comparing)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """All that does not depend on the policy."""
+
+    problem: Problem
+    settings: Settings
+    learners: Learners
+    logging: list[Pending[LoggingPolicy]]
+    bases: list[Pending[Basis] | None]
+    checks: Pending[dict[str, float]]
+
+    def sources(self, learner: object) -> Sequence[object]:
+        return self.bases if learner is None else self.each_fold(learner)
+
+    def each_fold(self, value: object) -> list[object]:
+        return [value] * len(self.bases)
+
+
+@dataclass(frozen=True)
+class _Target:
+    """One policy from one set of starts. Its stages all begin with its sample and its split."""
+
+    runner: Runner
+    step: Step
+    sample: Sample
+    split: Split
+
+    def submit(self, stage: Callable[..., T], *arguments: object, **step: int) -> Pending[T]:
+        named = replace(self.step, fold=step.get("fold"), part=step.get("part"))
+        return self.runner.submit(stage, named, self.sample, self.split, *arguments)
+
+    def for_each_fold(self, stage: Callable[..., T], *inputs: Sequence[object]) -> list[Pending[T]]:
+        """A stage goes out for every fold before the next does, so that no worker sits waiting."""
+        by_fold = enumerate(zip(self.split.folds, *inputs, strict=True), 1)
+        return [self.submit(stage, *own, fold=number) for number, own in by_fold]
+
+    def within(self, segment: Segment) -> _Target:
+        split = self.split.within(segment.members[self.sample.start])
+        step = replace(self.step, segment=segment.name)
+        return _Target(self.runner, step, self.sample.within(segment), split)
+
+
+def _value_policy(target: _Target, shared: _Shared, name: str) -> list[Pending[Conclusion]]:
+    """The overall conclusion, then each segment's. Q does not depend on the starts."""
+    problem, settings = shared.problem, shared.settings
+    brief = Brief(name, settings, problem.findings, problem.counts, problem.asked)
+    q = target.for_each_fold(stages.fit_q, shared.sources(shared.learners.q))
+    models = _fit_weights(target, shared, q, settings.reward_range)
+    overall = _debias(target, shared, brief, shared.checks, models)
+    if settings.also:
+        overall = target.submit(stages.add_baselines, settings, overall, shared.logging, models)
+    if points := problem.q_points:
+        inputs = shared.sources(shared.learners.tau), models, shared.each_fold(points)
+        corrections = target.for_each_fold(stages.correct_q, *inputs)
+        overall = target.submit(stages.add_q_values, settings, overall, points, corrections)
+    conclusions = [overall]
+    for part in map(target.within, problem.segments):
+        known = part.sample, shared.checks, overall
+        checks = part.runner.submit(stages.check_segment, part.step, *known)
+        conclusions.append(_debias(part, shared, brief, checks, _fit_weights(part, shared, q)))
+    return conclusions
+
+
+def _fit_weights(
+    target: _Target,
+    shared: _Shared,
+    q: list[Pending[QModel]],
+    reward_range: tuple[float, float] | None = None,
+) -> list[Pending[Models]]:
+    omega = target.for_each_fold(stages.fit_omega, shared.sources(shared.learners.omega))
+    tau = target.for_each_fold(stages.fit_tau, shared.sources(shared.learners.tau), omega)
+    return target.for_each_fold(stages.assemble, q, omega, tau, shared.each_fold(reward_range))
+
+
+def _debias(
+    target: _Target,
+    shared: _Shared,
+    brief: Brief,
+    checks: Pending[dict[str, float]],
+    models: list[Pending[Models]],
+) -> Pending[Conclusion]:
+    count = part_count(target.split)
+    by_fold = zip(target.split.folds, shared.logging, models, strict=True)
+    parts = [
+        [
+            target.submit(stages.sum_blocks, fold, (at, count), *fits, fold=number, part=at + 1)
+            for at in range(count)
+        ]
+        for number, (fold, *fits) in enumerate(by_fold, 1)
+    ]
+    return target.submit(stages.debias, brief, checks, parts)
+
+
+def _baseline(problem: Problem, comparing: Comparing) -> int:
+    if comparing.baseline is not None:
+        return list(problem.samples).index(comparing.baseline)
+    return next((at for at, sample in enumerate(problem.samples.values()) if sample.is_logged), 0)

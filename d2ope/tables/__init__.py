@@ -1,0 +1,1 @@
+"""A file or a frame in, a typed table out. Nothing here knows what a column means."""

@@ -1,0 +1,173 @@
+"""A user's DuckDB table or query. The database is only read, and held only while it is."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from d2ope.errors import InputError
+from d2ope.tables import frames, limits, names
+from d2ope.tables.source import Wanted
+from d2ope.util.validation import listed, suggestion
+
+if TYPE_CHECKING:
+    import duckdb
+
+# Read-only mode alone would still let SQL write other files and fetch extensions.
+SANDBOX: dict[str, str | bool | int | float | list[str]] = {
+    "enable_external_access": False,
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "python_enable_replacements": False,
+    "lock_configuration": True,
+}
+# More than any time zone, so that the exact cut of a window finds all of its rows.
+_SLACK_SECONDS = 2 * 86_400
+
+
+def read(
+    path: Path, table: str | None, query: str | None, selection: Wanted | None
+) -> pl.DataFrame:
+    """The rows. A lock held by another process is not bad input, so it stays a DuckDB error."""
+    import duckdb
+
+    try:
+        with duckdb.connect(str(path), read_only=True, config=SANDBOX) as connection:
+            statement = _table_query(connection, path, table) if query is None else query
+            where = "The query" if query else f"The table in {path}"
+            return _fetch(_selected(_relation(connection, statement, where), selection), where)
+    except duckdb.ConnectionException as error:
+        raise InputError(
+            f"{path} is already open in this process. Close that connection, or fetch the rows "
+            "with it and pass the frame."
+        ) from error
+    except duckdb.Error as error:
+        if isinstance(error, duckdb.IOException) and "lock" in str(error).replace("block", ""):
+            raise
+        what = f"{path} cannot be read" if query is None else f"The query failed on {path}"
+        raise InputError(f"{what}: {reason(error)}") from error
+
+
+def reason(error: Exception) -> str:
+    """DuckDB's message without its picture of the statement."""
+    return " ".join(str(error).split("\n\nLINE")[0].split())
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def only_table(path: Path) -> str:
+    """The name of the table that `read` takes when it is given none."""
+    import duckdb
+
+    with duckdb.connect(str(path), read_only=True, config=SANDBOX) as connection:
+        return _only(_tables(connection), path)
+
+
+def _tables(connection: duckdb.DuckDBPyConnection) -> dict[str, tuple[str, str]]:
+    found = connection.execute(
+        "SELECT table_schema, table_name FROM information_schema.tables ORDER BY ALL"
+    ).fetchall()
+    return {
+        name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in found
+    }
+
+
+def _only(tables: dict[str, tuple[str, str]], path: Path) -> str:
+    own = [name for name, (schema, _) in tables.items() if schema != "ope"]
+    if len(own) != 1:
+        raise InputError(
+            f"Say which table of {path} to read, with `table`. It has {listed(own) or 'none'}."
+        )
+    return own[0]
+
+
+def _table_query(connection: duckdb.DuckDBPyConnection, path: Path, table: str | None) -> str:
+    tables = _tables(connection)
+    columns = _only(tables, path) if table is None else table
+    for shown, (schema, name) in tables.items():
+        spellings = {shown, f"{schema}.{name}", quoted(name), f"{quoted(schema)}.{quoted(name)}"}
+        if columns.casefold() in {spelling.casefold() for spelling in spellings}:
+            return f"FROM {quoted(schema)}.{quoted(name)}"
+    hint = suggestion(columns, tables, "tables")
+    raise InputError(f"There is no table {columns!r} in {path}. {hint}")
+
+
+def _as_subquery(query: str) -> str:
+    """A statement without its semicolons, and with any closing comment ended."""
+    import duckdb
+
+    text = bytearray(query.encode())
+    for offset, kind in duckdb.tokenize(query):
+        if kind == duckdb.token_type.operator and text[offset : offset + 1] == b";":
+            text[offset] = ord(" ")
+    return text.decode() + "\n"
+
+
+def _relation(
+    connection: duckdb.DuckDBPyConnection, query: str, where: str
+) -> duckdb.DuckDBPyRelation:
+    import duckdb
+
+    statements = connection.extract_statements(query)
+    if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
+        raise InputError("`query` must be one SELECT statement: the log is only ever read.")
+    rows = connection.sql(_as_subquery(query))
+    frames.check_shape(0, rows.columns, where)
+    return rows
+
+
+def _selected(rows: duckdb.DuckDBPyRelation, selection: Wanted | None) -> duckdb.DuckDBPyRelation:
+    if selection is None:
+        return rows
+    kinds = {name: str(kind) for name, kind in zip(rows.columns, rows.types, strict=True)}
+    columns = selection.columns(rows.columns)
+    # A record's fields become columns later, and any of them may be wanted.
+    kept = [name for name, kind in kinds.items() if name in columns or kind.startswith("STRUCT")]
+    return _near_window(rows, selection, kinds).project(", ".join(map(quoted, kept)))
+
+
+def _near_window(
+    rows: duckdb.DuckDBPyRelation, selection: Wanted, kinds: dict[str, str]
+) -> duckdb.DuckDBPyRelation:
+    """A range of time that holds the window, its episodes' past, and the newest row before its end.
+
+    It is a plain range, and no join, so that the rows keep their order.
+    """
+    window = selection.window
+    times = names.alike(window.time, rows.columns) if window else []
+    if window is None or len(times) != 1 or not kinds[times[0]].startswith(("DATE", "TIMESTAMP")):
+        return rows
+    time, end = f"epoch({quoted(times[0])})", window.end.timestamp()
+    rows = rows.filter(f"coalesce({time} < {end + _SLACK_SECONDS}, true)")
+    episodes = selection.role("episode", rows.columns)
+    if window.start is None or (selection.needs_past and len(episodes) != 1):
+        return rows
+    (newest,) = (
+        rows.filter(f"{time} < {end - _SLACK_SECONDS}").aggregate(f"max({time})").fetchall()[0]
+    )
+    start = min(window.start.timestamp() - _SLACK_SECONDS, end if newest is None else newest)
+    if selection.needs_past:
+        episode = quoted(episodes[0])
+        key = f"trim({episode})" if kinds[episodes[0]] == "VARCHAR" else episode
+        spans = rows.aggregate(f"min({time}) AS began, max({time}) AS ended", key)
+        (began,) = spans.filter(f"ended >= {start}").aggregate("min(began)").fetchall()[0]
+        start = start if began is None else min(start, began)
+    return rows.filter(f"coalesce({time} >= {start - 1}, true)")
+
+
+def _fetch(rows: duckdb.DuckDBPyRelation, where: str) -> pl.DataFrame:
+    (count,) = (
+        rows.limit(limits.most_rows(len(rows.columns)) + 1).aggregate("count(*)").fetchall()[0]
+    )
+    limits.check_size(count, len(rows.columns), where, exact=False)
+    # Arrow's interval has no counterpart in polars.
+    columns = [
+        f"epoch({quoted(name)}) AS {quoted(name)}" if str(kind) == "INTERVAL" else quoted(name)
+        for name, kind in zip(rows.columns, rows.types, strict=True)
+    ]
+    frame: pl.DataFrame = rows.project(", ".join(columns)).pl()
+    return frame

@@ -1,0 +1,166 @@
+"""CSV and TSV as people save them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from d2ope.errors import InputError
+from d2ope.tables import limits
+from d2ope.tables.formats import grid, text
+
+_DELIMITERS = ",;\t|"
+_HEAD_CHARACTERS = 1 << 20
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a file is laid out. `floats` are the columns whose first cells are plain decimals."""
+
+    encoding: str
+    delimiter: str
+    lines_above_data: int
+    columns: list[str]
+    floats: list[str]
+
+
+def read(path: Path) -> pl.DataFrame:
+    try:
+        dialect = _sniff(path, text.encoding_of(path))
+        try:
+            # Parsing decimals at once saves most of the memory that they would take as text.
+            frame = _parse(path, dialect, dialect.floats)
+        except pa.ArrowInvalid:
+            frame = _parse(path, dialect, [])
+    except UnicodeError:
+        raise text.undecodable(path) from None
+    except csv.Error as error:
+        raise InputError(
+            f"{path} cannot be read as CSV: {error}. Look for an open quote."
+        ) from None
+    frame = grid.typed_frame(frame)
+    _refuse_swallowed_rows(path, frame, dialect)
+    return frame
+
+
+def width(path: Path) -> int:
+    """About how many columns there are, from the first lines alone."""
+    with text.open_bytes(path) as file:
+        lines = file.read(_HEAD_CHARACTERS).splitlines()[: grid.HEAD_ROWS]
+    widths = [max(line.count(mark) for mark in _DELIMITERS.encode()) + 1 for line in lines]
+    # The narrowest line that is split at all: quoted lists and decimal commas only add marks.
+    return min((found for found in widths if found > 1), default=1)
+
+
+def _sniff(path: Path, encoding: str) -> Dialect:
+    with text.open_text(path, encoding) as file:
+        head = file.read(_HEAD_CHARACTERS)
+    if "\0" in head:
+        raise text.undecodable(path)
+    if len(head) == _HEAD_CHARACTERS:
+        longest = max(head.splitlines(), key=len)
+        limits.COLUMNS.check(max(map(longest.count, _DELIMITERS)), str(path), exact=False)
+    delimiter = max(_DELIMITERS, key=lambda mark: _fit(_records(head, mark)))
+    records = _records(head, delimiter)
+    if not records:
+        raise limits.empty_file(path)
+    lines, rows = list(records), list(records.values())
+    place = grid.header_row(rows)
+    header, data = rows[place], rows[place + 1 :]
+    if data and all(len(row) == len(header) + 1 and not row[-1].strip() for row in data):
+        header = [*header, ""]
+    columns = grid.column_names(header, str(path))
+    by_column = zip(columns, *(row for row in data if len(row) == len(columns)), strict=True)
+    floats = [name for name, *cells in by_column if grid.are_plain_floats(cells)]
+    return Dialect(encoding, delimiter, lines[place], columns, floats)
+
+
+def _records(head: str, delimiter: str) -> dict[int, list[str]]:
+    """The first rows that hold anything, by the line on which each ends."""
+    reader = csv.reader(io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True)
+    records: dict[int, list[str]] = {}
+    try:
+        for row in reader:
+            is_comment = len(row) > 0 and row[0].startswith("# ") and row[0].strip() != "#"
+            if any(map(str.strip, row)) and not is_comment:
+                records[reader.line_num] = row
+            if len(records) == grid.HEAD_ROWS:
+                break
+    except csv.Error:
+        if not records and delimiter == _DELIMITERS[0]:
+            raise
+    return records
+
+
+def _fit(records: dict[int, list[str]]) -> tuple[int, int]:
+    """The right delimiter gives the most rows of one width, as it splits the header too."""
+    widths = Counter(len(row) for row in records.values() if len(row) > 1)
+    return max(((count, width) for width, count in widths.items()), default=(0, 0))
+
+
+def _parse(path: Path, dialect: Dialect, floats: list[str]) -> pl.DataFrame:
+    ragged: list[Any] = []
+
+    def on_ragged(row: Any) -> str:
+        if not row.text.strip(f'{dialect.delimiter}" \t\x1a') or row.text.startswith("#"):
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    types = dict.fromkeys(dialect.columns, pa.string()) | dict.fromkeys(floats, pa.float64())
+    try:
+        with text.open_bytes(path) as file:
+            table = arrow_csv.read_csv(
+                file,
+                arrow_csv.ReadOptions(
+                    # One thread, so that a ragged row knows its number.
+                    use_threads=False,
+                    block_size=1 << 24,
+                    skip_rows=dialect.lines_above_data,
+                    column_names=dialect.columns,
+                    encoding=dialect.encoding,
+                ),
+                arrow_csv.ParseOptions(
+                    delimiter=dialect.delimiter,
+                    newlines_in_values=True,
+                    invalid_row_handler=on_ragged,
+                ),
+                arrow_csv.ConvertOptions(column_types=types),
+            )
+    except pa.ArrowInvalid as error:
+        if ragged:
+            raise _ragged(path, ragged[0], dialect) from None
+        if re.search("Empty CSV|Could not skip", str(error)):
+            return pl.DataFrame(schema=dict.fromkeys(dialect.columns, pl.String))
+        raise
+    return pl.DataFrame(table)
+
+
+def _ragged(path: Path, row: Any, dialect: Dialect) -> InputError:
+    return InputError(
+        f"Line {row.number} of {path} has {row.actual_columns} fields, and the header has "
+        f"{row.expected_columns}: {row.text[:80]!r}. Look for a footer, a line that was cut off, "
+        f"an open quote, or a {dialect.delimiter!r} inside a value that is not in quotes."
+    )
+
+
+def _refuse_swallowed_rows(path: Path, frame: pl.DataFrame, dialect: Dialect) -> None:
+    """A stray quote can take the rows that follow it into one cell, and still parse."""
+    for column in frame.get_columns():
+        if column.dtype == pl.String and (has_lines := column.str.contains("[\r\n]")).any():
+            marks = column.str.count_matches(dialect.delimiter, literal=True)
+            swallowed = has_lines & (marks >= frame.width - 1) & ~column.str.starts_with("[")
+            if swallowed.any():
+                raise InputError(
+                    f"In row {swallowed.arg_true()[0] + 1} of {path}, a quote in column "
+                    f"{column.name!r} is left open and takes in the rows below. Remove it."
+                )

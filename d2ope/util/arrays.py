@@ -1,0 +1,36 @@
+"""Array types, and row-wise operations that would otherwise need a Python loop over rows."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+
+
+def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:
+    """One index from each row's distribution."""
+    cumulative = probabilities.cumsum(axis=1)
+    threshold = rng.random((len(cumulative), 1)) * cumulative[:, -1:]
+    chosen: Ints = (cumulative <= threshold).sum(axis=1)
+    return chosen
+
+
+def sum_by(index: Ints, values: Floats, count: int) -> Floats:
+    """The sum of the values at each index below `count`."""
+    return np.bincount(index, values, count).astype(np.float64, copy=False)
+
+
+def sums_ahead(values: Floats, carry: Floats) -> Floats:
+    """Solve y[j] = values[j] + carry[j] * y[j + 1], doubling the reach at each pass."""
+    total, carry = values.astype(np.float64), carry.astype(np.float64)
+    reach = 1
+    while reach < len(total) and carry[:-reach].max() > 1e-12:
+        total[:-reach] += carry[:-reach] * total[reach:]
+        carry[:-reach] = carry[:-reach] * carry[reach:]
+        reach *= 2
+    return total
