@@ -1,15 +1,13 @@
 """Logs of tabular tasks as arrays, and the inference on them with no model fitted."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample, StateColumn, States
-from d2ope.debias.bound import extent_of
+from d2ope.debias.bound import clipping_bounds
 from d2ope.debias.folds import split_log
-from d2ope.debias.sums import Models, Traits, terms
-from d2ope.inference.estimate import Brief, conclude
+from d2ope.debias.sums import Models, terms
+from d2ope.inference.estimate import RunContext, estimate_from_sums
 from d2ope.inference.held_out import sum_part
 from d2ope.util.arrays import draw
 
@@ -43,22 +41,25 @@ def tabular_sample(task, episodes, steps, seed, fixed_starts=False):
 
 
 def infer(sample, nuisances, parts=1, **settings):
-    return conclusion(sample, nuisances, parts, **settings).result
+    return valued(sample, nuisances, parts, **settings).result
 
 
-def conclusion(sample, nuisances, parts=1, name="target", **settings):
+def valued(sample, nuisances, parts=1, name="target", **settings):
     """The pipeline's map and reduce steps, with the same given nuisances in every fold."""
     settings = Settings(**{"folds": 2, "repeats": 1, **settings})
     split, models = split_log(sample, settings), Models(nuisances, nuisances, nuisances)
+    bounds = None
     if settings.reward_range:
-        extent = extent_of(terms(sample, models), settings.reward_range, can_end=False)
-        models = replace(models, traits=Traits(extent=extent))
+        bounds = clipping_bounds(terms(sample, models), settings.reward_range, can_end=False)
 
     def uniform(states):
         return np.full((len(states), len(sample.actions)), 1 / len(sample.actions))
 
     held_out = [
-        [sum_part(sample, split, fold, (part, parts), models, uniform) for part in range(parts)]
+        [
+            sum_part(sample, split, fold, (part, parts), models, uniform, bounds)
+            for part in range(parts)
+        ]
         for fold in split.folds
     ]
-    return conclude(sample, split, Brief(name, settings), {}, held_out)
+    return estimate_from_sums(sample, split, RunContext(name, settings), {}, held_out)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -15,10 +16,9 @@ def modules():
 
 
 def imported(node):
-    """Within functions too, but not for type checkers alone."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
+    """Within functions too, and those that only a type checker reads."""
     if isinstance(node, ast.ImportFrom):
+        assert not node.level, "A relative import would slip past these checks."
         yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
     elif isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
@@ -51,3 +51,14 @@ def test_each_part_imports_only_what_the_architecture_page_lists_below_it():
     edges = {(a.split(".")[0], b.split(".")[0]) for a, targets in graph().items() for b in targets}
     assert set(place) == {name.split(".")[0] for name in modules()}
     assert {(a, b) for a, b in edges if place[a] > place[b]} == set()
+
+
+def test_few_modules_lie_loose_and_no_package_is_crowded():
+    sizes = Counter(file.parent for file in modules().values() if not file.name.startswith("__"))
+    assert sizes[ROOT / "d2ope"] <= 4
+    assert {folder.name: size for folder, size in sizes.items() if size > 15} == {}
+
+
+def test_only_the_core_indexes_the_targets_table():
+    indexing = {name for name, file in modules().items() if ".policy[" in file.read_text("utf-8")}
+    assert indexing == {"core.target", "core.transitions"}

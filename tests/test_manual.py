@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import fields
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -49,8 +51,15 @@ def test_every_name_is_on_its_page(name, words):
     assert [word for word in words if f"`{word}`" not in page(name)] == []
 
 
+def test_the_architecture_page_names_functions_that_exist():
+    named = re.findall(r"\[`([\w.]+)`\]\(\.\./(d2ope/[\w/]+)\.py\)", page("architecture.md"))
+    assert len(named) > 15
+    for name, path in named:
+        assert callable(attrgetter(name)(import_module(path.replace("/", "."))))
+
+
 def test_every_rule_of_the_verdict_is_explained():
-    source = (ROOT / "d2ope" / "inference" / "verdict.py").read_text("utf-8")
+    source = (ROOT / "d2ope" / "diagnostics" / "verdict.py").read_text("utf-8")
     codes = re.findall(r'Finding\(\s*"(\w+)"', source)
     assert len(codes) > 15
     assert [code for code in codes if f"`{code}`" not in page("method.md")] == []

@@ -25,6 +25,8 @@ from d2ope.debias import chain, crossfit, sums
 from d2ope.debias.folds import split_log
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
+from d2ope.nuisance.defaults import with_defaults
+from d2ope.nuisance.protocols import Learners
 from d2ope.pipeline import graph, stages
 from d2ope.pipeline.runner import Step, ThreadRunner
 from d2ope.pipeline.threads import single_threaded
@@ -180,16 +182,18 @@ def debias(_: Path) -> Figures:
     sample = load_problem(log, LogSpec(state=DIABETES.state), TARGET, 0.95, starts).samples[
         "target"
     ]
-    split = split_log(sample, Settings(folds=2))
+    split, learners = split_log(sample, Settings(folds=2)), with_defaults(Learners())
     ours, whole, theirs, estimates = 0.0, 0.0, 0.0, []
     for fold in split.folds:
         logging = stages.fit_logging_policy(sample, split, fold)
         basis = stages.fit_basis(sample, split, fold, logging)
-        q, omega = (fit(sample, split, fold, basis) for fit in (stages.fit_q, stages.fit_omega))
-        tau = stages.fit_tau(sample, split, fold, basis, omega)
-        models = stages.assemble(sample, split, fold, q, omega, tau, None)
+        q = stages.fit_q(sample, split, fold, learners.q, basis)
+        omega = stages.fit_omega(sample, split, fold, learners.omega, basis)
+        tau = stages.fit_tau(sample, split, fold, learners.tau, basis, omega)
+        fitted = stages.assemble(sample, split, fold, q, omega, tau, None)
+        models = fitted.models
         rows, own_starts = split.held_out(sample, fold)
-        group = np.unique(split.row_group[rows], return_inverse=True)[1]
+        cluster = np.unique(split.row_cluster[rows], return_inverse=True)[1]
         known = sums.terms(sample.subset(rows, own_starts), models)
 
         laps = []
@@ -200,20 +204,22 @@ def debias(_: Path) -> Figures:
                 u, v, v_mean = (tower.astype(float) for tower in tau.towers(held_out))
                 g = v - held_out.discount[:, None] * v_mean[held_out.next_state]
                 found = known._replace(u=u, g=g, start_v=v_mean[held_out.start])
-                blocks = sums.sum_terms(found, group, 0 * own_starts, len(fold.groups))
+                blocks = sums.sum_terms(found, cluster, 0 * own_starts, len(fold.clusters))
                 estimate = chain.estimates_by_order(blocks.with_fixed_starts(), 2)[1]
                 chain.scores_by_order(blocks.with_fixed_starts(), 2)
             laps.append(lap["cpu_seconds"])
         ours += float(np.median(laps))
         with timed() as lap:
-            blocks = stages.sum_blocks(sample, split, fold, (0, 1), logging, models).sums
+            blocks = stages.sum_blocks(sample, split, fold, (0, 1), logging, fitted).sums
             chain.estimates_by_order(blocks.with_fixed_starts(), crossfit.order_count(split))
         whole += lap["cpu_seconds"]
 
         network = pair_network.fit_pair_tau(split.training(sample, fold), fold.seed, width=512)
         with timed() as lap:
             partners = round(4_000_000 / len(sample))
-            paired = pair_network.debias_fold(held_out, group % 3, models, network, 0, partners, 2)
+            paired = pair_network.debias_fold(
+                held_out, cluster % 3, models, network, 0, partners, 2
+            )
         theirs += lap["cpu_seconds"]
         estimates.append([estimate, paired[0][0]])
     errors = np.mean(estimates, axis=0) - truth("diabetes-20")

@@ -1,1 +1,1 @@
-"""Other estimators, for comparison. The verdict does not speak for them."""
+"""Baseline estimators, such as importance sampling. The verdict does not speak for them."""

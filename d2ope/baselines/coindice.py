@@ -13,8 +13,9 @@ from scipy.special import softmax, xlogy
 from scipy.stats import chi2
 
 from d2ope.core.results import Estimate
+from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample
-from d2ope.nuisance.features.design import thinned
+from d2ope.nuisance.features.design import subsample
 from d2ope.nuisance.features.encoding import Encoder, principal_axes
 from d2ope.util.arrays import Floats, Ints
 
@@ -25,7 +26,7 @@ ROUNDS = 6
 
 
 def coindice(sample: Sample, level: float) -> Estimate:
-    sample = thinned(sample, MAX_ROWS)
+    sample = subsample(sample, MAX_ROWS)
     inputs = Encoder.fit(sample.states[sample.state])(sample.states)
     axes = principal_axes(inputs, max(0, MAX_FEATURES // len(sample.actions) - 1))[0]
     of_state = np.column_stack([np.ones(len(inputs)), inputs @ axes])
@@ -35,9 +36,9 @@ def coindice(sample: Sample, level: float) -> Estimate:
         return products
 
     here = features(sample.state, np.eye(len(sample.actions))[sample.action])
-    ahead = features(sample.next_state, sample.policy[sample.next_state])
+    ahead = features(sample.next_state, target_distribution(sample, sample.next_state))
     g = here - sample.discount[:, None] * ahead
-    start = features(sample.start, sample.policy[sample.start]).mean(axis=0)
+    start = features(sample.start, target_distribution(sample, sample.start)).mean(axis=0)
 
     def solve(weights: Floats) -> tuple[float, Floats]:
         """The estimate under these row weights, and its gradient in them."""

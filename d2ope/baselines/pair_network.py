@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from d2ope.core.target import draw_target_actions
 from d2ope.core.transitions import Sample
 from d2ope.debias.sums import Models, terms
-from d2ope.nuisance.features.design import horizon
+from d2ope.nuisance.features.design import effective_horizon
 from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.networks import Adam, Layer, tensor
-from d2ope.util.arrays import Floats, Ints, draw
+from d2ope.util.arrays import Floats, Ints
 
 WIDTH = 128
 DEPTH = 3
@@ -57,12 +58,12 @@ class PairNetwork(nn.Module):
 class PairTau:
     encoder: Encoder
     network: PairNetwork
-    horizon: float
+    effective_horizon: float
 
     def __call__(self, origins: Tensor, visited: Tensor) -> Tensor:
         """τ / (1 - γ), normalised over each origin's partners as in the paper."""
         raw = self.network.forward(origins, visited)
-        return self.horizon * raw / raw.mean(dim=1, keepdim=True).clamp(min=1e-12)
+        return self.effective_horizon * raw / raw.mean(dim=1, keepdim=True).clamp(min=1e-12)
 
 
 def points(sample: Sample, encoder: Encoder, rng: np.random.Generator) -> Points:
@@ -73,8 +74,8 @@ def points(sample: Sample, encoder: Encoder, rng: np.random.Generator) -> Points
     starts = rng.permutation(sample.start)[:MAX_STARTS]
     return Points(
         encoded(sample.state, sample.action),
-        encoded(sample.next_state, draw(sample.policy[sample.next_state], rng)),
-        encoded(starts, draw(sample.policy[starts], rng)),
+        encoded(sample.next_state, draw_target_actions(sample, sample.next_state, rng)),
+        encoded(starts, draw_target_actions(sample, starts, rng)),
     )
 
 
@@ -82,7 +83,7 @@ def fit_pair_tau(sample: Sample, seed: int, width: int = WIDTH) -> PairTau:
     rng, encoder = np.random.default_rng(seed), Encoder.fit(sample.states[sample.state])
     here, ahead, _ = points(sample, encoder, rng)
     network = PairNetwork(here.shape[1], width, rng)
-    tau = PairTau(encoder, network, horizon(sample, np.ones(len(sample))))
+    tau = PairTau(encoder, network, effective_horizon(sample, np.ones(len(sample))))
     some = here[:: -(-len(here) // 300)]
     bandwidth = float(torch.cdist(some, some, p=1).median()) or 1.0
     discount, optimiser = tensor(sample.discount), Adam(network)

@@ -23,18 +23,18 @@ PAIR_NETWORK_ROWS = 5000
 
 
 @dataclass(frozen=True)
-class Baselines:
+class BaselineEstimates:
     estimates: tuple[Estimate, ...] = ()
     findings: tuple[Finding, ...] = ()
 
 
-def run_baselines(
+def run_baseline_estimators(
     sample: Sample,
     split: Split,
     settings: Settings,
     logging: Sequence[LoggingPolicy],
     models: Sequence[Models],
-) -> Baselines:
+) -> BaselineEstimates:
     """FQE and DRL are not here: the main estimate passes through both."""
     estimates, findings = [], []
     if "mis" in settings.also:
@@ -53,24 +53,24 @@ def run_baselines(
         estimates.append(coindice(sample, settings.level))
     if "pair_network" in settings.also:
         estimates += _pair_network(sample, split, models, settings.level)
-    return Baselines(tuple(estimates), tuple(findings))
+    return BaselineEstimates(tuple(estimates), tuple(findings))
 
 
 def _marginalised(sample: Sample, split: Split, models: Sequence[Models], level: float) -> Estimate:
     """The mean of w r. Its standard error treats w as known."""
-    earned = np.zeros(split.groups)
+    earned = np.zeros(split.clusters)
     for fold, fitted in zip(split.folds, models, strict=True):
         every = split.held_out(sample, fold)[0]
         for rows in np.array_split(every, -(-len(every) // 32_768)):
             weights = fitted.omega.weights(sample.subset(rows, rows[:0]))
             earned += np.bincount(
-                split.row_group[rows], weights * sample.reward[rows], split.groups
+                split.row_cluster[rows], weights * sample.reward[rows], split.clusters
             )
     earned /= split.repeats * len(sample)
     mean = float(earned.sum())
-    scores = earned - mean * np.bincount(split.row_group) / len(sample)
-    error = float(np.sqrt(scores @ scores * split.groups / (split.groups - 1)))
-    half = critical_value(level, split.groups - 1) * error
+    scores = earned - mean * np.bincount(split.row_cluster) / len(sample)
+    error = float(np.sqrt(scores @ scores * split.clusters / (split.clusters - 1)))
+    half = critical_value(level, split.clusters - 1) * error
     return Estimate("mis", mean, error, mean - half, mean + half)
 
 
@@ -103,7 +103,7 @@ def _pair_network(
         tau = pair_network.fit_pair_tau(split.training(sample, fold), fold.seed)
         rows, starts = split.held_out(sample, fold)
         rows = rows[:: -(-len(rows) // PAIR_NETWORK_ROWS)]
-        part = np.unique(split.row_group[rows], return_inverse=True)[1] % 3
+        part = np.unique(split.row_cluster[rows], return_inverse=True)[1] % 3
         found = pair_network.debias_fold(sample.subset(rows, starts), part, fitted, tau, fold.seed)
         estimates.append(found[0])
         scores.append(found[1])

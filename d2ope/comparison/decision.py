@@ -13,7 +13,7 @@ POWER = 0.8416
 MOST_DATA = 100.0
 
 
-class Doubt(NamedTuple):
+class ContrastWarning(NamedTuple):
     """A warning about a lift itself. `cause` is worded to follow a colon."""
 
     severity: Verdict
@@ -41,18 +41,18 @@ def data_factor(
 
 
 def in_words(
-    found: Comparison, candidate: Result, baseline: Result, doubt: Doubt | None
+    found: Comparison, candidate: Result, baseline: Result, warning: ContrastWarning | None
 ) -> Comparison:
     names, sides = (found.policy, found.baseline), (candidate, baseline)
     refusal = "No decision on {} against {}".format(*names)
     if unreliable := [side.policy for side in sides if side.verdict == "unreliable"]:
         cause = "both values are" if unreliable[1:] else f"the value of {unreliable[0]} is"
         words = f"{refusal}: {cause} unreliable. Read the warnings."
-    elif doubt and doubt.severity == "unreliable":
-        words = f"{refusal}: {doubt.cause}."
+    elif warning and warning.severity == "unreliable":
+        words = f"{refusal}: {warning.cause}."
     else:
         words = f"{_claim(found).format(*names)}: {_figures(found)}.{_advice(found)}"
-        words += f" But {doubt.cause}." if doubt else ""
+        words += f" But {warning.cause}." if warning else ""
         words += " Read the warnings first." * any(side.verdict != "ok" for side in sides)
     return replace(found, message=f"For {found.segment}: {words}" if found.segment else words)
 

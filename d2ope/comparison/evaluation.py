@@ -1,4 +1,4 @@
-"""The last step: every policy's conclusions, overall and by segment, become one answer."""
+"""The last step: every policy's estimates, overall and by segment, become one answer."""
 
 from __future__ import annotations
 
@@ -9,38 +9,40 @@ from d2ope.comparison.lifts import Pair, compare
 from d2ope.comparison.simultaneous import joint_critical_value
 from d2ope.core.results import Evaluation, Result, SegmentValue
 from d2ope.core.settings import Settings
-from d2ope.inference.estimate import Conclusion
+from d2ope.inference.estimate import EstimateWithInfluence
 
 
 def evaluate_all(
-    conclusions: Sequence[Sequence[Conclusion]],
+    valued: Sequence[Sequence[EstimateWithInfluence]],
     segments: Sequence[str],
     baseline: int,
     settings: Settings,
     margin: float,
 ) -> Evaluation:
-    """Each policy has its overall conclusion, and then one for each segment."""
-    base = conclusions[baseline]
-    candidates = [own for place, own in enumerate(conclusions) if place != baseline]
+    """Each policy has its overall estimate, and then one for each segment."""
+    base = valued[baseline]
+    candidates = [own for place, own in enumerate(valued) if place != baseline]
     by_segment = [
         Pair(own[place], base[place], name)
         for own in candidates
         for place, name in enumerate(segments, 1)
     ]
     return Evaluation(
-        results=tuple(_with_segments(own[0].result, own[1:], segments) for own in conclusions),
+        results=tuple(_with_segments(own[0].result, own[1:], segments) for own in valued),
         comparisons=compare([Pair(own[0], base[0]) for own in candidates], settings, margin),
         segment_comparisons=compare(by_segment, settings, margin),
     )
 
 
-def _with_segments(overall: Result, parts: Sequence[Conclusion], names: Sequence[str]) -> Result:
+def _with_segments(
+    overall: Result, parts: Sequence[EstimateWithInfluence], names: Sequence[str]
+) -> Result:
     """Intervals that hold for all of one policy's segments at once."""
     if not parts:
         return overall
     scores = [part.scores(part.result.order) for part in parts]
-    freedom = min(part.series.freedom for part in parts)
-    critical = joint_critical_value(scores, overall.level, freedom)
+    degrees_of_freedom = min(part.by_order.degrees_of_freedom for part in parts)
+    critical = joint_critical_value(scores, overall.level, degrees_of_freedom)
     values = []
     for name, found in zip(names, (part.result for part in parts), strict=True):
         half = critical * found.std_error + found.diagnostics["bias_left"]

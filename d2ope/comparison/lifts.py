@@ -1,4 +1,4 @@
-"""Paired comparisons: a lift's error is the difference of two policies' scores, group by group."""
+"""Paired comparisons: a lift's scores are the difference of two policies', cluster by cluster."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2ope.comparison.decision import Doubt, data_factor, decide, in_words
+from d2ope.comparison.decision import ContrastWarning, data_factor, decide, in_words
 from d2ope.comparison.simultaneous import joint_critical_value
 from d2ope.core.results import Comparison, worst
 from d2ope.core.settings import Settings
-from d2ope.debias.order import ROUNDING, Choice, choose_order
-from d2ope.inference.estimate import Conclusion
+from d2ope.debias.order import ROUNDING, Choice, lepski_order
+from d2ope.inference.estimate import EstimateWithInfluence
 from d2ope.util.arrays import Floats
 
 
 class Pair(NamedTuple):
-    candidate: Conclusion
-    baseline: Conclusion
+    candidate: EstimateWithInfluence
+    baseline: EstimateWithInfluence
     segment: str | None = None
 
 
@@ -27,7 +27,7 @@ class _Lift(NamedTuple):
     choice: Choice
     estimate: float
     scores: Floats
-    freedom: float
+    degrees_of_freedom: float
 
 
 def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[Comparison, ...]:
@@ -35,8 +35,10 @@ def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[C
     if not pairs:
         return ()
     lifts = [_lift(pair, settings) for pair in pairs]
-    freedom = min(lift.freedom for lift in lifts)
-    critical = joint_critical_value([lift.scores for lift in lifts], settings.level, freedom)
+    degrees_of_freedom = min(lift.degrees_of_freedom for lift in lifts)
+    critical = joint_critical_value(
+        [lift.scores for lift in lifts], settings.level, degrees_of_freedom
+    )
     return tuple(
         _comparison(pair, lift, critical, margin) for pair, lift in zip(pairs, lifts, strict=True)
     )
@@ -45,18 +47,22 @@ def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[C
 def _lift(pair: Pair, settings: Settings) -> _Lift:
     """Pairing cancels noise and not bias, so the order is chosen on the difference itself."""
     candidate, baseline, _ = pair
-    series = candidate.series - baseline.series
+    by_order = candidate.by_order - baseline.by_order
     lowest = max(candidate.lowest_order, baseline.lowest_order)
-    choice = choose_order(series, lowest, settings.order)
+    choice = lepski_order(by_order, lowest, settings.order)
     scores = candidate.scores(choice.order) - baseline.scores(choice.order)
-    estimate = float(series.estimates[choice.order - 1])
+    estimate = float(by_order.estimates[choice.order - 1])
     # Where the values are exact and equal, rounding must not decide between them.
     if abs(estimate) + np.linalg.norm(scores) <= ROUNDING * abs(baseline.result.estimate):
-        return _Lift(Choice(choice.order, 0.0, contracts=True), 0.0, 0 * scores, series.freedom)
-    # The allowances stand for bias, so what one side has beyond the other does not cancel.
-    unshared = candidate.allowance(choice.order) - baseline.allowance(choice.order)
+        return _Lift(
+            Choice(choice.order, 0.0, contracts=True), 0.0, 0 * scores, by_order.degrees_of_freedom
+        )
+    # The variance inflations stand for bias, so what one side has beyond the other does not cancel.
+    unshared = candidate.variance_inflation(choice.order) - baseline.variance_inflation(
+        choice.order
+    )
     scores = scores * math.hypot(1, unshared / (float(np.linalg.norm(scores)) or 1.0))
-    return _Lift(choice, estimate, scores, series.freedom)
+    return _Lift(choice, estimate, scores, by_order.degrees_of_freedom)
 
 
 def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comparison:
@@ -64,8 +70,8 @@ def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comp
     error = float(np.linalg.norm(lift.scores))
     half = critical * error + lift.choice.bias_left
     lower, upper = lift.estimate - half, lift.estimate + half
-    doubt = _doubt(pair, lift, half, margin)
-    verdict = worst(candidate.verdict, baseline.verdict, doubt.severity if doubt else "ok")
+    warning = _contrast_warning(pair, lift, half, margin)
+    verdict = worst(candidate.verdict, baseline.verdict, warning.severity if warning else "ok")
     decision = decide(lower, upper, margin, verdict)
     relative = _relative(lift, half, pair.baseline, critical)
     found = Comparison(
@@ -87,24 +93,26 @@ def _comparison(pair: Pair, lift: _Lift, critical: float, margin: float) -> Comp
         data_factor=data_factor(lift.estimate, error, half, margin, decision),
         message="",
     )
-    return in_words(found, candidate, baseline, doubt)
+    return in_words(found, candidate, baseline, warning)
 
 
-def _doubt(pair: Pair, lift: _Lift, half: float, margin: float) -> Doubt | None:
+def _contrast_warning(
+    pair: Pair, lift: _Lift, half: float, margin: float
+) -> ContrastWarning | None:
     """What can spoil a lift although both values are sound."""
     if not lift.choice.contracts:
         cause = "debiasing their difference does not converge. Log more, with more exploration"
-        return Doubt("unreliable", cause)
-    guessed = pair.candidate.guesswork - pair.baseline.guesswork
+        return ContrastWarning("unreliable", cause)
+    guessed = pair.candidate.positivity - pair.baseline.positivity
     rounding = ROUNDING * abs(pair.baseline.result.estimate)
     if guessed.likely_error <= np.linalg.norm(lift.scores) + rounding:
         return None
     stated, at_worst = (
-        decide(lift.estimate - reach, lift.estimate + reach, margin, "ok")
-        for reach in (half, half + guessed.largest_error)
+        decide(lift.estimate - half_width, lift.estimate + half_width, margin, "ok")
+        for half_width in (half, half + guessed.largest_error)
     )
     share, chief = sum(guessed.shares.values()), max(guessed.shares, key=guessed.shares.__getitem__)
-    return Doubt(
+    return ContrastWarning(
         "caution" if stated == at_worst != "cannot_tell" else "unreliable",
         f"in {share:.2%} of decisions they differ by actions that the log seldom or never takes in "
         f"like states, chiefly action {chief!r}. What those earn is a guess that the interval does "
@@ -113,10 +121,10 @@ def _doubt(pair: Pair, lift: _Lift, half: float, margin: float) -> Doubt | None:
 
 
 def _relative(
-    lift: _Lift, half: float, baseline: Conclusion, critical: float
+    lift: _Lift, half: float, baseline: EstimateWithInfluence, critical: float
 ) -> tuple[float, float, float] | tuple[None, None, None]:
     """The lift over |baseline| with Fieller's interval, unless the baseline could be 0."""
-    value = float(baseline.series.estimates[lift.choice.order - 1])
+    value = float(baseline.by_order.estimates[lift.choice.order - 1])
     size, below = abs(value), np.sign(value) * critical * baseline.scores(lift.choice.order)
     above = lift.scores * half / (np.linalg.norm(lift.scores) or 1.0)
     room = size**2 - below @ below
@@ -124,5 +132,5 @@ def _relative(
         return None, None, None
     # The ends solve (lift - ratio * size)² = ‖above - ratio * below‖².
     middle = (lift.estimate * size - above @ below) / room
-    reach = np.sqrt(max(0.0, middle**2 - (lift.estimate**2 - half**2) / room))
-    return lift.estimate / size, float(middle - reach), float(middle + reach)
+    half_width = np.sqrt(max(0.0, middle**2 - (lift.estimate**2 - half**2) / room))
+    return lift.estimate / size, float(middle - half_width), float(middle + half_width)

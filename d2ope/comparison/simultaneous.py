@@ -14,13 +14,15 @@ from d2ope.util.arrays import Floats
 DRAWS = 40_000
 
 
-def joint_critical_value(scores: Sequence[Floats], level: float, freedom: float) -> float:
+def joint_critical_value(
+    scores: Sequence[Floats], level: float, degrees_of_freedom: float
+) -> float:
     """The quantile of the largest |t|, with the correlations of the scores.
 
     Those with no variance do not count, and neither does the order that they come in.
     """
     directions = [own / np.linalg.norm(own) for own in scores if own.any()]
-    alone = critical_value(level, freedom)
+    alone = critical_value(level, degrees_of_freedom)
     distinct = np.unique(np.array(directions), axis=0)
     if len(distinct) < 2:
         return alone
@@ -31,10 +33,13 @@ def joint_critical_value(scores: Sequence[Floats], level: float, freedom: float)
     quantiles = np.quantile(largest, shares)
 
     def excess(critical: float) -> float:
-        return float(chi2.sf(freedom * (quantiles / critical) ** 2, freedom).mean() - level)
+        return float(
+            chi2.sf(degrees_of_freedom * (quantiles / critical) ** 2, degrees_of_freedom).mean()
+            - level
+        )
 
     # One interval and Bonferroni's bracket the answer, and stand in where the draws are too few.
-    bonferroni = critical_value(1 - (1 - level) / len(root), freedom)
+    bonferroni = critical_value(1 - (1 - level) / len(root), degrees_of_freedom)
     if level > 0.995 or excess(bonferroni) <= 0:
         return bonferroni
     return alone if excess(alone) >= 0 else float(brentq(excess, alone, bonferroni, xtol=1e-4))

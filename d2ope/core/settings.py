@@ -11,7 +11,7 @@ from d2ope.errors import InputError
 from d2ope.util.validation import no_boolean, suggestion
 
 MAX_ORDER = 8
-Baseline = Literal[
+BaselineEstimator = Literal[
     "fqe",
     "drl",
     "mis",
@@ -40,7 +40,9 @@ class Settings(BaseModel):
     repeats: Literal["auto"] | Annotated[int, Field(ge=1, le=20)] = Field(
         "auto", description='Splits into folds, whose results are averaged: "auto", or 1 to 20.'
     )
-    also: tuple[Baseline, ...] = Field((), description="Baseline estimators to run as well.")
+    also: tuple[BaselineEstimator, ...] = Field(
+        (), description="Baseline estimators to run as well."
+    )
     reward_range: tuple[FiniteFloat, FiniteFloat] | None = Field(
         None, description="The least and the most that a reward can be, for a finite-sample bound."
     )
@@ -54,7 +56,7 @@ class Settings(BaseModel):
 
     @field_validator("also")
     @classmethod
-    def _each_once(cls, names: tuple[Baseline, ...]) -> tuple[Baseline, ...]:
+    def _each_once(cls, names: tuple[BaselineEstimator, ...]) -> tuple[BaselineEstimator, ...]:
         return tuple(dict.fromkeys(names))
 
 

@@ -9,17 +9,28 @@ stated range every term is bounded in advance. For terms ξ ≥ -1 with conditio
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from d2ope.core.results import FINITE_SAMPLE, Estimate
 from d2ope.core.transitions import Sample, Transitions
-from d2ope.debias.sums import Extent, Terms
+from d2ope.debias.sums import Terms
 from d2ope.errors import InputError
 from d2ope.util.arrays import Floats
 
 # Each λ tried costs a share of the error probability.
 LAMBDAS = np.array([0.95, 0.8, 0.5, 0.2, 0.07, 0.025, 0.008, 0.0025])
+
+
+class ClippingBounds(NamedTuple):
+    """The rewards' stated range, and how far the models range over their training rows."""
+
+    reward: tuple[float, float]
+    q: tuple[float, float]
+    ahead: tuple[float, float]
+    start: tuple[float, float]
+    heaviest: float
 
 
 def check_rewards(log: Transitions, reward_range: tuple[float, float] | None) -> None:
@@ -40,13 +51,15 @@ def possible_values(log: Transitions, least: float, most: float) -> tuple[float,
     return min(totals), max(totals)
 
 
-def extent_of(found: Terms, reward_range: tuple[float, float], can_end: bool) -> Extent:
+def clipping_bounds(
+    found: Terms, reward_range: tuple[float, float], can_end: bool
+) -> ClippingBounds:
     """`found` is on training rows."""
 
     def span(values: Floats) -> tuple[float, float]:
         return float(values.min()), float(values.max())
 
-    return Extent(
+    return ClippingBounds(
         reward=reward_range,
         q=span(found.q[found.w != 0] if found.w.any() else found.q),
         ahead=span(np.append(found.ahead, 0.0) if can_end else found.ahead),
@@ -55,29 +68,32 @@ def extent_of(found: Terms, reward_range: tuple[float, float], can_end: bool) ->
     )
 
 
-def sum_clipped(found: Terms, sample: Sample, extent: Extent | None) -> Floats:
+def sum_clipped(found: Terms, sample: Sample, bounds: ClippingBounds | None) -> Floats:
     """The count, sum and sum of squares of the rows' terms, and then of the starts'."""
-    if extent is None:
+    if bounds is None:
         return np.zeros((2, 3))
-    delta = sample.reward + found.ahead.clip(*extent.ahead) - found.q.clip(*extent.q)
-    of_rows = found.w.clip(-extent.heaviest, extent.heaviest) * delta
-    of_starts = found.start_value.clip(*extent.start) - np.mean(extent.start)
+    delta = sample.reward + found.ahead.clip(*bounds.ahead) - found.q.clip(*bounds.q)
+    of_rows = found.w.clip(-bounds.heaviest, bounds.heaviest) * delta
+    of_starts = found.start_value.clip(*bounds.start) - np.mean(bounds.start)
     return np.array([[len(x), x.sum(), x @ x] for x in (of_rows, of_starts)])
 
 
-def bound(
-    log: Transitions, folds: Sequence[tuple[Floats, Extent]], starts_are_fixed: bool, level: float
+def finite_sample_bound(
+    log: Transitions,
+    folds: Sequence[tuple[Floats, ClippingBounds]],
+    starts_are_fixed: bool,
+    level: float,
 ) -> Estimate:
     """`folds` are those of one split. Every fold's own bound holds at once, and so their mean."""
     risk = (1 - level) / len(folds) / (1 if starts_are_fixed else 2)
     centres, margins = [], []
-    for (of_rows, of_starts), extent in folds:
-        ends = np.add(extent.reward, extent.ahead) - extent.q[::-1]
-        margin = _margin(of_rows, extent.heaviest * np.abs(ends).max(), risk)
+    for (of_rows, of_starts), bounds in folds:
+        ends = np.add(bounds.reward, bounds.ahead) - bounds.q[::-1]
+        margin = _margin(of_rows, bounds.heaviest * np.abs(ends).max(), risk)
         if not starts_are_fixed:
-            margin += _margin(of_starts, float(np.ptp(extent.start)) / 2, risk)
+            margin += _margin(of_starts, float(np.ptp(bounds.start)) / 2, risk)
         centres.append(
-            np.mean(extent.start) + of_starts[1] / of_starts[0] + of_rows[1] / of_rows[0]
+            np.mean(bounds.start) + of_starts[1] / of_starts[0] + of_rows[1] / of_rows[0]
         )
         margins.append(margin)
     figures = np.mean(centres) + np.mean(margins) * np.array([0, -1, 1])

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.stats import t as t_distribution
 
-from d2ope.debias.crossfit import Series
+from d2ope.debias.crossfit import EstimatesByOrder
 
 # A change counts when it is this many of its own standard errors, and this share of the estimate's.
 CLEAR = 2.0
@@ -30,62 +30,69 @@ class Choice(NamedTuple):
     contracts: bool
 
 
-def lowest_order(series: Series, imbalance: float) -> int:
+def lowest_order(by_order: EstimatesByOrder, imbalance: float) -> int:
     """2 where w leaves real imbalance. The noisier order 2 is, the more evidence that takes."""
-    first, second = series.std_errors[:2] ** 2
+    first, second = by_order.std_errors[:2] ** 2
     return 2 if imbalance * first >= IMBALANCE_FOR_ORDER_ONE * max(first, second) > 0 else 1
 
 
-def choose_order(series: Series, lowest: int = 1, asked: int | Literal["auto"] = "auto") -> Choice:
-    """The lowest order from which the next few do not clearly differ, while the chain contracts."""
+def lepski_order(
+    by_order: EstimatesByOrder, lowest: int = 1, asked: int | Literal["auto"] = "auto"
+) -> Choice:
+    """Lepski's rule: the lowest m at which no k among the next few orders has
+
+        |η(k) - η(m)| > max(CLEAR * s.e. of that difference, MATERIAL * s.e. of η(m))
+
+    It stops early where the chain does not contract.
+    """
     if asked != "auto":
         return Choice(asked, 0.0, contracts=True)
-    last = len(series.estimates)
+    last = len(by_order.estimates)
     for order in range(min(lowest, last), last):
         ahead = range(order + 1, min(order + LOOK_AHEAD, last) + 1)
-        if not any(_differs(series, order, higher) for higher in ahead):
-            return Choice(order, bias_left(series, order), contracts=True)
+        if not any(_differs(by_order, order, higher) for higher in ahead):
+            return Choice(order, bias_left(by_order, order), contracts=True)
         # One larger term can follow a term that happened to be small. Two in a row do not.
-        if order >= 2 and all(_term_ratio(series, higher) >= 1 for higher in ahead):
-            return Choice(order, bias_left(series, order), contracts=False)
-    return Choice(last, bias_left(series, last), contracts=True)
+        if order >= 2 and all(_term_ratio(by_order, higher) >= 1 for higher in ahead):
+            return Choice(order, bias_left(by_order, order), contracts=False)
+    return Choice(last, bias_left(by_order, last), contracts=True)
 
 
-def bias_left(series: Series, order: int) -> float:
+def bias_left(by_order: EstimatesByOrder, order: int) -> float:
     """The geometric sum of the remaining terms, counting only what stands above their noise."""
-    last = len(series.estimates)
+    last = len(by_order.estimates)
     if last == 1:
         return 0.0
-    ratios = (_term_ratio(series, m) for m in range(3, min(order + 2, last) + 1))
+    ratios = (_term_ratio(by_order, m) for m in range(3, min(order + 2, last) + 1))
     ratio = min(MAX_RATIO, max(ratios, default=0.0))
     if order == last:
-        return _signal(series, last - 1, last) * ratio / (1 - ratio)
-    return _signal(series, order, order + 1) / (1 - ratio)
+        return _signal(by_order, last - 1, last) * ratio / (1 - ratio)
+    return _signal(by_order, order, order + 1) / (1 - ratio)
 
 
-def critical_value(level: float, freedom: float) -> float:
-    return float(t_distribution.ppf((1 + level) / 2, freedom))
+def critical_value(level: float, degrees_of_freedom: float) -> float:
+    return float(t_distribution.ppf((1 + level) / 2, degrees_of_freedom))
 
 
-def _change(series: Series, low: int, high: int) -> tuple[float, float]:
+def _change(by_order: EstimatesByOrder, low: int, high: int) -> tuple[float, float]:
     """The size of the change between two orders, and its standard error."""
-    size = abs(series.estimates[high - 1] - series.estimates[low - 1])
-    return float(size), float(np.linalg.norm(series.scores[high - 1] - series.scores[low - 1]))
+    size = abs(by_order.estimates[high - 1] - by_order.estimates[low - 1])
+    return float(size), float(np.linalg.norm(by_order.scores[high - 1] - by_order.scores[low - 1]))
 
 
-def _differs(series: Series, low: int, high: int) -> bool:
-    size, noise = _change(series, low, high)
-    rounding = ROUNDING * abs(series.estimates[low - 1])
-    return bool(size > max(CLEAR * noise, MATERIAL * series.std_errors[low - 1], rounding))
+def _differs(by_order: EstimatesByOrder, low: int, high: int) -> bool:
+    size, noise = _change(by_order, low, high)
+    rounding = ROUNDING * abs(by_order.estimates[low - 1])
+    return bool(size > max(CLEAR * noise, MATERIAL * by_order.std_errors[low - 1], rounding))
 
 
-def _signal(series: Series, low: int, high: int) -> float:
-    size, noise = _change(series, low, high)
+def _signal(by_order: EstimatesByOrder, low: int, high: int) -> float:
+    size, noise = _change(by_order, low, high)
     return float(np.sqrt(max(0.0, size**2 - noise**2)))
 
 
-def _term_ratio(series: Series, order: int) -> float:
+def _term_ratio(by_order: EstimatesByOrder, order: int) -> float:
     """This order's term over the one before, or 0 unless both stand above their noise."""
-    if not (_differs(series, order - 1, order) and _differs(series, order - 2, order - 1)):
+    if not (_differs(by_order, order - 1, order) and _differs(by_order, order - 2, order - 1)):
         return 0.0
-    return _change(series, order - 1, order)[0] / _change(series, order - 2, order - 1)[0]
+    return _change(by_order, order - 1, order)[0] / _change(by_order, order - 2, order - 1)[0]

@@ -8,39 +8,17 @@ For row j, with f̄ the mean of f over the target's actions:
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
 
+from d2ope.core.target import target_mean
 from d2ope.core.transitions import Sample
 from d2ope.errors import InputError
 from d2ope.nuisance import OmegaModel, QModel, TauModel
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics, combined, reported_by
 from d2ope.util.arrays import Floats, Ints, sum_by
-
-
-class Extent(NamedTuple):
-    """The rewards' stated range, and how far the models range over their training rows."""
-
-    reward: tuple[float, float]
-    q: tuple[float, float]
-    ahead: tuple[float, float]
-    start: tuple[float, float]
-    heaviest: float
-
-
-class Traits(NamedTuple):
-    """What the conclusion needs to know of how a fold's models were fitted.
-
-    Attributes:
-        shared_features: How many features Q and the weights were both fitted on.
-        extent: Given where a finite-sample bound is wanted.
-    """
-
-    q_unsettled: float = 0.0
-    shared_features: int = 0
-    propensity_misfit: float = 0.0
-    extent: Extent | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +29,10 @@ class Models:
     omega: OmegaModel
     tau: TauModel
     targeting: Callable[[Sample], tuple[Floats, Floats]] | None = None
-    traits: Traits = field(default_factory=Traits)
+
+    @property
+    def fit_diagnostics(self) -> FitDiagnostics:
+        return combined(reported_by(self.q), reported_by(self.omega))
 
 
 class Terms(NamedTuple):
@@ -59,11 +40,14 @@ class Terms(NamedTuple):
 
     Attributes:
         ahead: γ Q̄(s').
+        weight: A row's part in every mean, and `start_weight` a start's. All are 1.
     """
 
+    start_weight: Floats
     start_fqe: Floats
     start_value: Floats
     start_v: Floats
+    weight: Floats
     q: Floats
     ahead: Floats
     delta: Floats
@@ -74,12 +58,15 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Sums:
-    """Sums of the named products. The first axis runs over groups or blocks."""
+    """Weighted sums of the named products. The first axis runs over clusters or blocks.
 
-    starts: Floats
+    `weight` and `start_weight` are what a mean divides by. The count of rows is a diagnostic.
+    """
+
+    start_weight: Floats
     start_value: Floats
     start_v: Floats
-    rows: Floats
+    weight: Floats
     w_delta: Floats
     w_g: Floats
     u_delta: Floats
@@ -89,16 +76,18 @@ class Sums:
         return Sums(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     def merged(self, count: int) -> Sums:
-        """Deal the groups into at most `count` larger ones."""
+        """Merge the clusters into at most `count` blocks."""
         parts = [getattr(self, f.name) for f in fields(self)]
-        kept = range(min(count, len(self.rows)))
+        kept = range(min(count, len(self.weight)))
         return Sums(*(np.array([part[i::count].sum(axis=0) for i in kept]) for part in parts))
 
     def with_fixed_starts(self) -> Sums:
-        """Give every group the mean over all starts, in proportion to its rows."""
-        scale = self.rows / self.starts.sum()
+        """Give every cluster the mean over all starts, in proportion to its weight."""
+        scale = self.weight / self.start_weight.sum()
         value, v = self.start_value.sum() * scale, np.outer(scale, self.start_v.sum(axis=0))
-        return Sums(self.rows, value, v, self.rows, self.w_delta, self.w_g, self.u_delta, self.u_g)
+        return Sums(
+            self.weight, value, v, self.weight, self.w_delta, self.w_g, self.u_delta, self.u_g
+        )
 
 
 def terms(sample: Sample, models: Models) -> Terms:
@@ -109,13 +98,15 @@ def terms(sample: Sample, models: Models) -> Terms:
     width = np.shape(towers.v_mean)[-1]
     u, v = (_checked("τ", tower, (rows, width)) for tower in (towers.u, towers.v))
     v_mean = _checked("τ", towers.v_mean, (states, width))
-    plain = (sample.policy * q).sum(axis=1)
+    plain = target_mean(sample, q)
     at_rows, at_states = models.targeting(sample) if models.targeting else (0.0, 0.0)
     value, taken = plain + at_states, q[sample.state, sample.action] + at_rows
     return Terms(
+        start_weight=np.ones(len(sample.start)),
         start_fqe=plain[sample.start],
         start_value=value[sample.start],
         start_v=v_mean[sample.start],
+        weight=np.ones(rows),
         q=taken,
         ahead=sample.discount * value[sample.next_state],
         delta=sample.td_error(taken, value),
@@ -125,22 +116,23 @@ def terms(sample: Sample, models: Models) -> Terms:
     )
 
 
-def sum_terms(terms: Terms, row_group: Ints, start_group: Ints, groups: int) -> Sums:
-    width = terms.u.shape[1]
-    start_v, w_g, u_delta = np.zeros((3, groups, width))
-    u_g = np.zeros((groups, width, width))
-    for group in np.unique(row_group):
-        rows = np.flatnonzero(row_group == group)
-        u, g = terms.u[rows], terms.g[rows]
-        w_g[group], u_delta[group], u_g[group] = terms.w[rows] @ g, terms.delta[rows] @ u, u.T @ g
-    for group in np.unique(start_group):
-        start_v[group] = terms.start_v[start_group == group].sum(axis=0)
+def sum_terms(terms: Terms, row_cluster: Ints, start_cluster: Ints, clusters: int) -> Sums:
+    width, w = terms.u.shape[1], terms.weight * terms.w
+    start_v, w_g, u_delta = np.zeros((3, clusters, width))
+    u_g = np.zeros((clusters, width, width))
+    for cluster in np.unique(row_cluster):
+        rows = np.flatnonzero(row_cluster == cluster)
+        u, g = terms.weight[rows, None] * terms.u[rows], terms.g[rows]
+        w_g[cluster], u_delta[cluster], u_g[cluster] = w[rows] @ g, terms.delta[rows] @ u, u.T @ g
+    for cluster in np.unique(start_cluster):
+        starts = start_cluster == cluster
+        start_v[cluster] = terms.start_weight[starts] @ terms.start_v[starts]
     return Sums(
-        starts=np.bincount(start_group, minlength=groups).astype(float),
-        start_value=sum_by(start_group, terms.start_value, groups),
+        start_weight=sum_by(start_cluster, terms.start_weight, clusters),
+        start_value=sum_by(start_cluster, terms.start_weight * terms.start_value, clusters),
         start_v=start_v,
-        rows=np.bincount(row_group, minlength=groups).astype(float),
-        w_delta=sum_by(row_group, terms.w * terms.delta, groups),
+        weight=sum_by(row_cluster, terms.weight, clusters),
+        w_delta=sum_by(row_cluster, w * terms.delta, clusters),
         w_g=w_g,
         u_delta=u_delta,
         u_g=u_g,

@@ -65,7 +65,7 @@ def markov_gain(log: Transitions, rows: Ints, encoder: Encoder, rng: np.random.G
     moving = log.discount[rows, None] > 0
     change = encoder(log.states[log.next_state[rows]]) - encoder(log.states[log.state[rows]])
     outcomes = np.column_stack([reward[rows], change[:, :MAX_INPUTS] * moving])
-    present = np.column_stack([now, _bends(now, len(encoder.numeric), rng)])
+    present = np.column_stack([now, _nonlinear_features(now, len(encoder.numeric), rng)])
     if not moving.all():
         present = np.column_stack([present, moving * now, moving])
     past = np.column_stack([before, reward[rows - 1] - reward.mean()])
@@ -95,10 +95,10 @@ def propensity_unexplained(log: Transitions, propensity: Floats) -> float:
     )
     _, cell, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     logs = np.log(propensity[rows])
-    freedom = len(rows) - len(counts)
-    if freedom >= len(rows) / 4:
+    degrees_of_freedom = len(rows) - len(counts)
+    if degrees_of_freedom >= len(rows) / 4:
         gaps = logs - (np.bincount(cell, logs) / counts)[cell]
-        return float(np.sqrt(gaps @ gaps / freedom))
+        return float(np.sqrt(gaps @ gaps / degrees_of_freedom))
     return 0.0
 
 
@@ -118,12 +118,12 @@ def _described(log: Transitions, rows: Ints, encoder: Encoder) -> Floats:
     return np.column_stack([encoder(log.states[log.state[rows]]), flags]).astype(np.float64)
 
 
-def _bends(inputs: Floats, numeric: int, rng: np.random.Generator) -> Floats:
-    """Nonlinear features: a square and two hinges for each number, and waves across them all."""
+def _nonlinear_features(inputs: Floats, numeric: int, rng: np.random.Generator) -> Floats:
+    """A square and two hinges for each number, and random tanh units across them all."""
     numbers = inputs[:, : min(numeric, MAX_INPUTS // 3)]
     frequencies = rng.normal(0, inputs.shape[1] ** -0.5, (inputs.shape[1], 32))
-    waves = np.tanh(inputs @ frequencies + rng.normal(size=32))
-    return np.column_stack([numbers**2, np.abs(numbers - 1), np.abs(numbers + 1), waves])
+    units = np.tanh(inputs @ frequencies + rng.normal(size=32))
+    return np.column_stack([numbers**2, np.abs(numbers - 1), np.abs(numbers + 1), units])
 
 
 def _ridge_residuals(inputs: Floats, outcomes: Floats, half: Flags) -> Floats:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2ope.core.labels import Label
+from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, States
 from d2ope.util.arrays import Floats, sum_by
 
@@ -69,7 +70,11 @@ def count_overlap(sample: Sample, logging_policy: Callable[[States], Floats]) ->
     own_cell = cell[np.arange(len(sample)), sample.action]
     sets = [sample.reachable, *([] if sample.members is None else [sample.members[sample.state]])]
     wanted = [
-        sum_by(cell[rows].ravel(), sample.policy[sample.state[rows]].ravel(), count * BINS)
+        sum_by(
+            cell[rows].ravel(),
+            target_distribution(sample, sample.state[rows]).ravel(),
+            count * BINS,
+        )
         for rows in sets
     ]
     taken = [np.bincount(own_cell[rows], minlength=count * BINS) for rows in sets]

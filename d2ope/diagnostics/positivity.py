@@ -1,4 +1,7 @@
-"""Decisions that the log never tried. Too few to matter to a value, they can be all of a lift."""
+"""Sensitivity to positivity violations: decisions that the log never tried.
+
+Too few to matter to a value, they can be all of a lift.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,10 @@ import numpy as np
 
 from d2ope.core.labels import Label
 from d2ope.core.transitions import Sample
-from d2ope.diagnostics.row_sums import Tally
+from d2ope.diagnostics.row_sums import DiagnosticSums, mean_weight
 
 
-class Guesswork(NamedTuple):
+class PositivitySensitivity(NamedTuple):
     """Attributes:
     shares: Of all the policy's decisions, by action.
     typical: What the value would lose if every decision earned a standard deviation less.
@@ -26,26 +29,28 @@ class Guesswork(NamedTuple):
 
     @classmethod
     def of(
-        cls, shares: Mapping[Label, float], sample: Sample, tallies: Sequence[Tally]
-    ) -> Guesswork:
+        cls, shares: Mapping[Label, float], sample: Sample, row_sums: Sequence[DiagnosticSums]
+    ) -> PositivitySensitivity:
         """Where rewards are alike and survival is what counts, the TD errors show the stakes."""
-        rows = sum(t.rows for t in tallies)
-        decisions = sum(t.w for t in tallies) / rows
-        typical = math.sqrt(sum(t.delta_squared for t in tallies) / rows)
-        largest = max(t.largest_delta for t in tallies)
+        rows = sum(t.rows for t in row_sums)
+        decisions = mean_weight(row_sums)
+        typical = math.sqrt(sum(t.delta_squared for t in row_sums) / rows)
+        largest = max(t.largest_delta for t in row_sums)
         return cls(
             shares,
             decisions * max(float(sample.reward.std()), typical),
             decisions * max(float(np.ptp(sample.reward)), largest),
         )
 
-    def __sub__(self, other: Guesswork) -> Guesswork:
+    def __sub__(self, other: PositivitySensitivity) -> PositivitySensitivity:
         """What two policies both guess at cancels."""
         apart = {
             action: abs(self.shares.get(action, 0.0) - other.shares.get(action, 0.0))
             for action in {**self.shares, **other.shares}
         }
-        return Guesswork(apart, max(self.typical, other.typical), max(self.worst, other.worst))
+        return PositivitySensitivity(
+            apart, max(self.typical, other.typical), max(self.worst, other.worst)
+        )
 
     @property
     def likely_error(self) -> float:

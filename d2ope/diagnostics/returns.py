@@ -13,27 +13,31 @@ import numpy as np
 from scipy.stats import t as t_distribution
 
 from d2ope.core.transitions import Sample
+from d2ope.debias.chain import influence_on_mean
 from d2ope.debias.folds import MIN_STARTS, Split
-from d2ope.inference.held_out import HeldOut
+from d2ope.debias.order import ROUNDING
+from d2ope.debias.sums import Sums
+from d2ope.diagnostics.row_sums import DiagnosticSums
 
 FIGURES = ("returns_gap", "returns_agreement")
 
 
-def returns_figures(sample: Sample, split: Split, folds: Sequence[HeldOut]) -> dict[str, float]:
+def returns_figures(
+    sample: Sample, split: Split, sums: Sequence[Sums], row_sums: Sequence[DiagnosticSums]
+) -> dict[str, float]:
     """How far the episodes' own returns lie above the estimate, and the p-value of that gap."""
     if not sample.is_logged or sample.members is not None or not sample.continues.any():
         return {}
-    with_start = len(np.unique(split.row_group[sample.step == 0]))
-    totals = np.zeros((4, split.groups))
-    for fold, held in zip(split.folds, folds, strict=True):
-        totals[:, fold.groups] += [*held.tally.along_episodes, held.sums.w_delta, held.sums.rows]
-    errors, counts = totals[::2], totals[1::2]
-    if with_start < MIN_STARTS or not counts[0].any():
+    with_start = len(np.unique(split.row_cluster[sample.step == 0]))
+    totals = np.zeros((4, split.clusters))
+    for fold, own, of_rows in zip(split.folds, sums, row_sums, strict=True):
+        totals[:, fold.clusters] += [*of_rows.along_episodes, own.w_delta, own.weight]
+    along_episodes, under_w = totals[:2], totals[2:]
+    if with_start < MIN_STARTS or not along_episodes[1].any():
         return {}
-    means = errors.sum(axis=1) / counts.sum(axis=1)
-    scores = (errors - means[:, None] * counts) / counts.sum(axis=1, keepdims=True)
-    gap, noise = float(means[0] - means[1]), float(np.linalg.norm(scores[0] - scores[1]))
-    if noise <= 1e-9 * np.abs(sample.reward).max():
+    gap = float(np.divide(*along_episodes.sum(axis=1)) - np.divide(*under_w.sum(axis=1)))
+    noise = float(np.linalg.norm(influence_on_mean(*along_episodes) - influence_on_mean(*under_w)))
+    if noise <= ROUNDING * np.abs(sample.reward).max():
         return {}
     agreement = 2 * float(t_distribution.sf(abs(gap) / noise, with_start - 1))
     return dict(zip(FIGURES, (gap, agreement), strict=True))

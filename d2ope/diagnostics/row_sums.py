@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -16,12 +17,12 @@ BANDS = 256
 
 
 @dataclass(frozen=True)
-class Tally:
+class DiagnosticSums:
     """Sums over rows, but for `start_fqe`, which is over starts, and the two maxima.
 
     Attributes:
-        mass: Σ w (1 - γ) for each group. Over all rows its mean should be 1.
-        along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each group.
+        mass: Σ w (1 - γ) for each cluster. Over all rows its mean should be 1.
+        along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each cluster.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
         bands: The count of rows, and Σ |w|, in each band of |w|, lightest first.
@@ -42,29 +43,31 @@ class Tally:
     heaviest: float
     largest_delta: float
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: DiagnosticSums) -> DiagnosticSums:
         summed = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
         most = {name: max(getattr(self, name), getattr(other, name)) for name in MAXIMA}
-        return Tally(**(summed | most))
+        return DiagnosticSums(**(summed | most))
 
 
-def tally_terms(
-    terms: Terms, sample: Sample, row_group: Ints, groups: int, usual_reward: float
-) -> Tally:
+def sum_diagnostics(
+    terms: Terms, sample: Sample, row_cluster: Ints, clusters: int, usual_reward: float
+) -> DiagnosticSums:
     w, delta = terms.w, terms.delta
     weighted = w[:, None] * np.column_stack([delta, terms.g])
     events = np.abs(w * (sample.reward - usual_reward))
     band = (BANDS / 2 + 4 * np.log2(np.abs(w) + 1e-300)).clip(0, BANDS - 1).astype(int)
     weight, ending = sample.gamma**sample.step, 1 - sample.discount
-    return Tally(
+    return DiagnosticSums(
         rows=len(w),
         start_fqe=terms.start_fqe.sum(),
         w=np.abs(w).sum(),
         w_squared=float(w @ w),
         delta=delta.sum(),
         delta_squared=float(delta @ delta),
-        mass=sum_by(row_group, w * ending, groups),
-        along_episodes=np.array([sum_by(row_group, weight * x, groups) for x in (delta, ending)]),
+        mass=sum_by(row_cluster, w * ending, clusters),
+        along_episodes=np.array(
+            [sum_by(row_cluster, weight * x, clusters) for x in (delta, ending)]
+        ),
         events=np.array([events.sum(), events @ events]),
         products=weighted.T @ weighted,
         bands=np.array([np.bincount(band, minlength=BANDS), sum_by(band, np.abs(w), BANDS)]),
@@ -82,3 +85,8 @@ def weight_in_heaviest(bands: Floats, share_of_rows: float) -> float:
 def effective_count(total: float, total_of_squares: float) -> float:
     """(Σx)² / Σx²: how many equal terms would be as noisy."""
     return float(total**2 / total_of_squares) if total_of_squares > 0 else 0.0
+
+
+def mean_weight(folds: Sequence[DiagnosticSums]) -> float:
+    """The mean of |w|: about how many discounted decisions the policy makes."""
+    return sum(fold.w for fold in folds) / sum(fold.rows for fold in folds)

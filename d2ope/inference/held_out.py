@@ -9,11 +9,12 @@ from functools import reduce
 import numpy as np
 
 from d2ope.core.transitions import Sample, States
-from d2ope.debias.bound import sum_clipped
+from d2ope.debias.bound import ClippingBounds, sum_clipped
 from d2ope.debias.folds import Fold, Split
-from d2ope.debias.sums import Models, Sums, Traits, sum_terms, terms
+from d2ope.debias.sums import Models, Sums, sum_terms, terms
 from d2ope.diagnostics.overlap import Overlap, count_overlap
-from d2ope.diagnostics.row_sums import Tally, tally_terms
+from d2ope.diagnostics.row_sums import DiagnosticSums, sum_diagnostics
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.util.arrays import Floats, Ints
 
 ROWS_PER_PART = 250_000
@@ -26,19 +27,20 @@ class HeldOut:
     """All that is kept of held-out rows."""
 
     sums: Sums
-    tally: Tally
+    row_sums: DiagnosticSums
     overlap: Overlap
     clipped: Floats
-    traits: Traits
+    fit_diagnostics: FitDiagnostics
+    bounds: ClippingBounds | None
 
     def __add__(self, other: HeldOut) -> HeldOut:
-        added = ("sums", "tally", "overlap", "clipped")
+        added = ("sums", "row_sums", "overlap", "clipped")
         return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in added})
 
 
 def part_count(split: Split) -> int:
     """Parts for each fold. It depends on the log alone, so that any runner adds up the same."""
-    return -(-len(split.row_group) * split.repeats // len(split.folds) // ROWS_PER_PART)
+    return -(-len(split.row_cluster) * split.repeats // len(split.folds) // ROWS_PER_PART)
 
 
 def sum_part(
@@ -48,25 +50,27 @@ def sum_part(
     part: tuple[int, int],
     models: Models,
     logging_probabilities: Callable[[States], Floats],
+    bounds: ClippingBounds | None = None,
 ) -> HeldOut:
-    """`part` is (index, count)."""
+    """`part` is (index, count). `bounds` is given where a finite-sample bound is wanted."""
     rows, starts = (np.array_split(all_, part[1])[part[0]] for all_ in split.held_out(sample, fold))
-    position = np.zeros(split.groups, dtype=np.int64)
-    position[fold.groups] = np.arange(len(fold.groups))
+    position = np.zeros(split.clusters, dtype=np.int64)
+    position[fold.clusters] = np.arange(len(fold.clusters))
     usual_reward = float(np.median(sample.reward[:: -(-len(sample) // 10_000)]))
 
     def summed(rows: Ints, starts: Ints) -> HeldOut:
-        chunk, groups = sample.subset(rows, starts), len(fold.groups)
-        found, row_group = terms(chunk, models), position[split.row_group[rows]]
-        start_group = np.zeros_like(starts)
-        if split.start_group is not None:
-            start_group = position[split.start_group[starts]]
+        chunk, clusters = sample.subset(rows, starts), len(fold.clusters)
+        found, row_cluster = terms(chunk, models), position[split.row_cluster[rows]]
+        start_cluster = np.zeros_like(starts)
+        if split.start_cluster is not None:
+            start_cluster = position[split.start_cluster[starts]]
         return HeldOut(
-            sum_terms(found, row_group, start_group, groups),
-            tally_terms(found, chunk, row_group, groups, usual_reward),
+            sum_terms(found, row_cluster, start_cluster, clusters),
+            sum_diagnostics(found, chunk, row_cluster, clusters, usual_reward),
             count_overlap(chunk, logging_probabilities),
-            sum_clipped(found, chunk, models.traits.extent),
-            models.traits,
+            sum_clipped(found, chunk, bounds),
+            models.fit_diagnostics,
+            bounds,
         )
 
     size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))

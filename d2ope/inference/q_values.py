@@ -19,7 +19,7 @@ from d2ope.debias.bound import possible_values
 from d2ope.debias.chain import q_corrections
 from d2ope.debias.crossfit import order_count, pool
 from d2ope.debias.folds import Fold, Split
-from d2ope.debias.order import choose_order, critical_value
+from d2ope.debias.order import critical_value, lepski_order
 from d2ope.debias.sums import Models
 from d2ope.diagnostics.assumptions import is_far
 from d2ope.inference.held_out import sum_part
@@ -46,13 +46,13 @@ NO_ACTION = Finding(
 
 @dataclass(frozen=True)
 class QEvidence:
-    """One fold's Q and v at the points, its corrections, and its groups' row counts."""
+    """One fold's Q and v at the points, its corrections, and its clusters' weights."""
 
     q: Floats
     v: Floats
     thetas: Floats
     scores: Floats
-    rows: Floats
+    weight: Floats
 
 
 class _NoWeights:
@@ -70,7 +70,7 @@ def gather(
     asked = _as_rows(sample, points)[1]
     at_points = q.values(asked)[asked.state, asked.action]
     return QEvidence(
-        at_points, tau.towers(asked).v, *q_corrections(sums, order_count(split)), sums.rows
+        at_points, tau.towers(asked).v, *q_corrections(sums, order_count(split)), sums.weight
     )
 
 
@@ -88,16 +88,19 @@ def with_q_values(
     least, most = _anything(sample)
     # Order 1 is the fitted Q alone, which has no standard error.
     wanted = 2 if settings.order == 1 else settings.order
-    critical, values = critical_value(settings.level, split.groups - 1), []
+    critical, values = critical_value(settings.level, split.clusters - 1), []
     for at, (row, action, support) in enumerate(zip(rows, asked.action, supports, strict=True)):
-        series = pool(
+        by_order = pool(
             np.array([fold.q[at] + fold.thetas @ fold.v[at] for fold in folds]),
             [fold.scores @ fold.v[at] for fold in folds],
-            [fold.rows for fold in folds],
+            [fold.weight for fold in folds],
             split,
         )
-        order, bias_left, contracts = choose_order(series, 2, wanted)
-        estimate, error = float(series.estimates[order - 1]), float(series.std_errors[order - 1])
+        order, bias_left, contracts = lepski_order(by_order, 2, wanted)
+        estimate, error = (
+            float(by_order.estimates[order - 1]),
+            float(by_order.std_errors[order - 1]),
+        )
         lower, upper = (estimate + side * (critical * error + bias_left) for side in (-1, 1))
         if support == "unreliable":
             # With no examples there is no noise either, which would pass for certainty.

@@ -1,4 +1,4 @@
-"""The standard error: the scores' figure, with allowances for what a small log hides from them."""
+"""The standard error: the scores' figure, inflated for what a small log hides from them."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from d2ope.debias import chain
-from d2ope.debias.crossfit import Series
+from d2ope.debias.crossfit import EstimatesByOrder
 from d2ope.debias.sums import Sums
-from d2ope.diagnostics.row_sums import Tally
+from d2ope.diagnostics.row_sums import DiagnosticSums
 from d2ope.util.arrays import Floats
 
 RARE_EVENTS = 100
@@ -17,18 +17,18 @@ MAX_SHARED_NOISE = 0.7
 
 
 def std_errors(
-    series: Series,
-    tallies: Sequence[Tally],
+    by_order: EstimatesByOrder,
+    row_sums: Sequence[DiagnosticSums],
     figures: Mapping[str, float],
     features: int,
     repeats: int,
 ) -> Floats:
-    """At each order. Both allowances are for tails that the scores miss, so the larger serves."""
-    variances = series.std_errors**2
+    """At each order. Both inflations are for tails that the scores miss, so the larger serves."""
+    variances = by_order.std_errors**2
     shared = variances * _shared_noise(features, figures["effective_rows"])
-    allowance = np.maximum(shared, _one_more_extreme(tallies, repeats) ** 2)
-    errors: Floats = np.sqrt(variances + allowance)
-    return np.maximum(errors, _rare_event_floor(tallies, figures, repeats))
+    inflation = np.maximum(shared, _one_more_extreme(row_sums, repeats) ** 2)
+    errors: Floats = np.sqrt(variances + inflation)
+    return np.maximum(errors, _rare_event_floor(row_sums, figures, repeats))
 
 
 def _shared_noise(features: int, effective_rows: float) -> float:
@@ -40,38 +40,38 @@ def _shared_noise(features: int, effective_rows: float) -> float:
     return min(MAX_SHARED_NOISE, features**2 / max(effective_rows, 1.0))
 
 
-def _one_more_extreme(tallies: Sequence[Tally], repeats: int) -> float:
+def _one_more_extreme(row_sums: Sequence[DiagnosticSums], repeats: int) -> float:
     """What one more row would add, with the largest TD error seen and an average weight.
 
     With heavy tails, a log that misses the extremes has both a large error and small scores.
     """
-    rows = sum(t.rows for t in tallies)
-    return sum(t.w for t in tallies) * max(t.largest_delta for t in tallies) * repeats / rows**2
+    rows = sum(t.rows for t in row_sums)
+    return sum(t.w for t in row_sums) * max(t.largest_delta for t in row_sums) * repeats / rows**2
 
 
 def _rare_event_floor(
-    tallies: Sequence[Tally], figures: Mapping[str, float], repeats: int
+    row_sums: Sequence[DiagnosticSums], figures: Mapping[str, float], repeats: int
 ) -> float:
     """With rare rewards the heaviest rows seldom hold one, so the scores understate the error."""
     rare = figures["effective_events"] < min(RARE_EVENTS, figures["effective_rows"] / 5)
     if not (rare and figures["reward_spread"]):
         return 0.0
-    rows = sum(t.rows for t in tallies)
+    rows = sum(t.rows for t in row_sums)
     spread = (
-        sum(t.delta_squared for t in tallies) / rows - (sum(t.delta for t in tallies) / rows) ** 2
+        sum(t.delta_squared for t in row_sums) / rows - (sum(t.delta for t in row_sums) / rows) ** 2
     )
-    return float(np.sqrt(sum(t.w_squared for t in tallies) * max(spread, 0) * repeats) / rows)
+    return float(np.sqrt(sum(t.w_squared for t in row_sums) * max(spread, 0) * repeats) / rows)
 
 
 def paper_std_error(
-    tallies: Sequence[Tally], sums: Sequence[Sums], order: int, repeats: int
+    row_sums: Sequence[DiagnosticSums], sums: Sequence[Sums], order: int, repeats: int
 ) -> float:
     """The spread over rows of w δ, with δ from the debiased Q (Shi et al., section 3.4)."""
     total = squares = 0.0
-    for tally, fold in zip(tallies, sums, strict=True):
+    for of_rows, fold in zip(row_sums, sums, strict=True):
         theta = chain.chain_powers(fold, order)[1][: order - 1].sum(axis=0)
         mix = np.append(1.0, -theta)
         total += fold.w_delta.sum() - fold.w_g.sum(axis=0) @ theta
-        squares += mix @ tally.products @ mix
-    rows = sum(tally.rows for tally in tallies)
+        squares += mix @ of_rows.products @ mix
+    rows = sum(t.rows for t in row_sums)
     return float(np.sqrt(max(0.0, squares / rows - (total / rows) ** 2) / (rows / repeats - 1)))

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 
 from d2ope.core.problem import Problem
 from d2ope.core.schedules import Window
-from d2ope.debias.bound import check_rewards
-from d2ope.debias.folds import split_log
 from d2ope.jobs.fingerprint import fingerprint
 from d2ope.jobs.job import Job
 from d2ope.loading.load import load_problem, selection_for
 from d2ope.logs import windows
 from d2ope.logs.selection import Selection
+from d2ope.pipeline.preflight import check_settings
 from d2ope.tables.read import read
 from d2ope.tables.source import Source
 from d2ope.warehouse.connection import when_unlocked
@@ -56,8 +55,7 @@ class Tables:
             decided=self.cut.decided if self.cut else None,
         )
         # Settings that do not suit this log fail now, in `check` too, and not once a server is up.
-        check_rewards(problem.log, job.estimator.reward_range)
-        split_log(problem.log, job.estimator)
+        check_settings(problem.log, job.estimator)
         return problem
 
 

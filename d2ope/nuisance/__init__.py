@@ -1,4 +1,4 @@
-"""Q, ω and τ: the protocols, and in the modules beside them the default learners."""
+"""Q, ω and τ: the protocols for a learner of your own. The default learners are internal."""
 
 from d2ope.nuisance.protocols import (
     OmegaLearner,

@@ -49,19 +49,28 @@ class LoggingPolicy:
         return ranked[:, np.argsort(self.action_order)]
 
 
-def fit_logging_policy(log: Transitions, seed: int) -> LoggingPolicy:
-    rng, states = np.random.default_rng(seed), log.states[log.state]
-    encoder, counts = Encoder.fit(states), np.bincount(log.action, minlength=len(log.actions))
-    first_row = np.full(len(counts), len(log))
-    np.minimum.at(first_row, log.action, np.arange(len(log)))
-    order = np.lexsort((first_row, -counts))
-    inputs = torch.from_numpy(encoder(states))
-    actions = torch.from_numpy(np.argsort(order)[log.action])
-    width = int(48 * growth(len(log)) ** 0.15)
-    network = BehaviourNetwork(inputs.shape[1], counts[order], width, rng)
+@dataclass(frozen=True)
+class LoggingPolicyLearner:
+    """A classifier of the logged action. The width and the steps grow with the log."""
 
-    def loss(rows: Tensor) -> Tensor:
-        return cross_entropy(network(inputs[rows]), actions[rows])
+    width: int = 48
+    steps: int = 200
+    learning_rate: float = 0.012
 
-    train(network, loss, len(log), Schedule.for_rows(len(log), steps=200, rate=0.012), rng)
-    return LoggingPolicy(encoder, network, order)
+    def fit(self, log: Transitions, seed: int) -> LoggingPolicy:
+        rng, states = np.random.default_rng(seed), log.states[log.state]
+        encoder, counts = Encoder.fit(states), np.bincount(log.action, minlength=len(log.actions))
+        first_row = np.full(len(counts), len(log))
+        np.minimum.at(first_row, log.action, np.arange(len(log)))
+        order = np.lexsort((first_row, -counts))
+        inputs = torch.from_numpy(encoder(states))
+        actions = torch.from_numpy(np.argsort(order)[log.action])
+        width = int(self.width * growth(len(log)) ** 0.15)
+        network = BehaviourNetwork(inputs.shape[1], counts[order], width, rng)
+
+        def loss(rows: Tensor) -> Tensor:
+            return cross_entropy(network(inputs[rows]), actions[rows])
+
+        schedule = Schedule.for_rows(len(log), self.steps, self.learning_rate)
+        train(network, loss, len(log), schedule, rng)
+        return LoggingPolicy(encoder, network, order)

@@ -10,6 +10,7 @@ Each feature counts by how large a value function could be along it.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol, cast
 
 import numpy as np
 import torch
@@ -20,25 +21,17 @@ from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis
 from d2ope.nuisance.features.design import (
     Contrasts,
-    View,
     bellman_difference,
-    horizon,
-    thinned,
-    view,
+    design_matrices,
+    effective_horizon,
+    subsample,
 )
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics, reported_by
 from d2ope.nuisance.networks import Adam, growth, tensor
-from d2ope.nuisance.ratios import action_ratio, tamed
+from d2ope.nuisance.protocols import OmegaModel
+from d2ope.nuisance.ratios import action_ratio, clipped_ratio
+from d2ope.nuisance.training import basis_for
 from d2ope.util.arrays import Floats
-
-STEPS = 60
-RATE = 0.03
-BATCH = 4096
-PENALTY = 1.0
-CONTRASTS = 12
-# The output falls exponentially below about this share of its mean, and grows linearly above.
-KNEE = 0.4
-# The basis's features enter weakly beside the smooth coordinates: they extrapolate less well.
-ROUGH_INPUT_SCALE = 0.2
 
 
 class RatioNetwork(nn.Module):
@@ -47,8 +40,9 @@ class RatioNetwork(nn.Module):
     Inputs come one to a column: with layers this narrow, that is more than twice as fast.
     """
 
-    def __init__(self, inputs: int, width: int, rng: np.random.Generator) -> None:
+    def __init__(self, inputs: int, width: int, knee: float, rng: np.random.Generator) -> None:
         super().__init__()
+        self.knee = knee
         first = rng.normal(0, inputs**-0.5, (1 + width, inputs))
         first[0] = 0
         self.first = nn.Parameter(tensor(first))
@@ -57,7 +51,21 @@ class RatioNetwork(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         linear, hidden = torch.split(self.first @ inputs, [1, len(self.last)])
         logit = linear[0] + self.last @ (2 * (2 * hidden).sigmoid() - 1)
-        return KNEE * softplus(logit + float(np.log(np.expm1(1 / KNEE))))
+        return self.knee * softplus(logit + float(np.log(np.expm1(1 / self.knee))))
+
+
+class OmegaOnBasis(Protocol):
+    """An ω that balances the basis's features, so that τ and the targeting can build on it."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    def state_ratio(self, sample: Sample) -> Floats:
+        """w at each row, without the factors π / b and the effective horizon."""
+
+
+def on_basis(model: OmegaModel | None) -> OmegaOnBasis | None:
+    return cast("OmegaOnBasis", model) if reported_by(model).balances_basis else None
 
 
 @dataclass(frozen=True)
@@ -71,89 +79,149 @@ class PropensityWeights:
     basis: Basis
     share: float
 
+    @property
+    def fit_diagnostics(self) -> FitDiagnostics:
+        return FitDiagnostics(exact_weights=True, balances_basis=True)
+
+    def state_ratio(self, sample: Sample) -> Floats:
+        return np.ones(len(sample))
+
     def weights(self, sample: Sample) -> Floats:
         return action_ratio(sample, self.basis) / self.share
 
 
 @dataclass(frozen=True)
 class NetworkWeights:
+    """w = effective horizon * network(s, a) * π / b."""
+
     basis: Basis
     contrasts: Contrasts
     smooth_centre: Tensor
+    damping: Tensor
     network: RatioNetwork
-    scale: float
+    effective_horizon: float
 
-    def inputs(self, sample: Sample, seen: View) -> Tensor:
-        sizes = np.concatenate([self.basis.sizes, self.contrasts.sizes])
-        rough = torch.cat([seen.of_state[sample.state, 1:], self.contrasts(seen.contrast)], dim=1)
-        smooth = seen.smooth[sample.state] - self.smooth_centre
-        damping = tensor(ROUGH_INPUT_SCALE * np.sqrt(sizes / (sizes + 0.3)))
-        return torch.cat([seen.of_state[sample.state, :1], rough * damping, 0.7 * smooth], dim=1)
+    @property
+    def fit_diagnostics(self) -> FitDiagnostics:
+        return FitDiagnostics(propensity_misfit=self.basis.propensity_misfit, balances_basis=True)
 
-    def state_factor(self, sample: Sample, seen: View) -> Floats:
-        """w without the ratio π / b."""
-        factor: Tensor = self.network(self.inputs(sample, seen).T)
-        return (self.scale * factor.double()).numpy()
+    def inputs(self, sample: Sample) -> Tensor:
+        design = design_matrices(sample, self.basis)
+        constant, of_state = design.of_state[sample.state].tensor_split([1], dim=1)
+        rough = torch.cat([of_state, self.contrasts(design.contrast)], dim=1)
+        smooth = design.smooth[sample.state] - self.smooth_centre
+        return torch.cat([constant, rough * self.damping, 0.7 * smooth], dim=1)
+
+    def state_ratio(self, sample: Sample) -> Floats:
+        return self.network.forward(self.inputs(sample).T).double().numpy()
 
     def weights(self, sample: Sample) -> Floats:
-        seen = view(sample, self.basis)
-        return self.state_factor(sample, seen) * seen.ratio
+        ratio = design_matrices(sample, self.basis).ratio
+        return self.effective_horizon * self.state_ratio(sample) * ratio
 
 
-def fit_omega(sample: Sample, basis: Basis, seed: int) -> NetworkWeights | PropensityWeights:
-    if sample.has_exact_weights:
-        return PropensityWeights(basis, max(1, int(sample.reachable.sum())) / len(sample))
-    rng, sample = np.random.default_rng(seed), thinned(sample)
-    seen = view(sample, basis)
-    ratio = tamed(seen.ratio, basis)
-    contrasts = Contrasts.fit(seen.contrast, ratio, CONTRASTS)
-    count = seen.of_state.shape[1] + len(contrasts.sizes) + seen.smooth.shape[1]
-    network = RatioNetwork(count, int(8 * growth(basis.rows) ** 0.35), rng)
-    centre = seen.smooth[sample.state].mean(dim=0)
-    model = NetworkWeights(basis, contrasts, centre, network, horizon(sample, ratio))
+@dataclass(frozen=True)
+class MinimaxOmega:
+    """The default learner of ω. The width, the steps and the batch grow with the log.
 
-    sizes = np.concatenate([[np.inf], basis.sizes, contrasts.sizes])
-    importance = tensor(np.sqrt(np.minimum(sizes, max(model.scale, 3.0) ** 2)))
-    difference = bellman_difference(sample, seen.of_state, contrasts(seen.contrast))
+    Attributes:
+        penalty: On the variance that the weights add.
+        knee: The output falls exponentially below about this share of its mean, and grows linearly
+            above.
+        rough_input_scale: The basis's features enter weakly beside the smooth coordinates, since
+            they extrapolate less well.
+    """
+
+    uses_basis: ClassVar[bool] = True
+
+    width: int = 8
+    steps: int = 60
+    learning_rate: float = 0.03
+    batch: int = 4096
+    penalty: float = 1.0
+    knee: float = 0.4
+    rough_input_scale: float = 0.2
+
+    def fit(self, sample: Sample, seed: int) -> NetworkWeights | PropensityWeights:
+        basis = basis_for(sample, seed)
+        if sample.has_exact_weights:
+            return PropensityWeights(basis, max(1, int(sample.reachable.sum())) / len(sample))
+        rng, sample = np.random.default_rng(seed), subsample(sample)
+        design = design_matrices(sample, basis)
+        ratio = clipped_ratio(design.ratio, basis)
+        contrasts = Contrasts.fit(design.contrast, ratio)
+        sizes = np.concatenate([basis.sizes, contrasts.sizes])
+        width = int(self.width * growth(basis.rows) ** 0.35)
+        model = NetworkWeights(
+            basis,
+            contrasts,
+            smooth_centre=design.smooth[sample.state].mean(dim=0),
+            damping=tensor(self.rough_input_scale * np.sqrt(sizes / (sizes + 0.3))),
+            network=RatioNetwork(1 + len(sizes) + design.smooth.shape[1], width, self.knee, rng),
+            effective_horizon=effective_horizon(sample, ratio),
+        )
+        g, at_start = _critic_features(sample, model)
+        self._descend(
+            model.network,
+            model.inputs(sample),
+            flows=g.mul_(tensor(ratio)[:, None]),
+            source=at_start / model.effective_horizon,
+            cost=tensor(self.penalty * ratio**2 / len(sample)),
+            rng=rng,
+        )
+        normalised = effective_horizon(sample, ratio * model.state_ratio(sample))
+        return replace(model, effective_horizon=normalised)
+
+    def held_out_loss(self, model: NetworkWeights, sample: Sample) -> float:
+        return omega_minimax_loss(tensor(model.weights(sample)), *_critic_features(sample, model))
+
+    def _descend(
+        self,
+        network: RatioNetwork,
+        inputs: Tensor,
+        flows: Tensor,
+        source: Tensor,
+        cost: Tensor,
+        rng: np.random.Generator,
+    ) -> None:
+        """Minimise the minimax loss ‖mean ω · flows - source‖², plus mean cost · ω²."""
+        rows = len(inputs)
+        steps = int(self.steps * growth(rows) ** 0.3)
+        shuffled = torch.from_numpy(rng.permutation(rows))
+        batches = [
+            (inputs[batch].T.contiguous(), flows[batch].T.contiguous() / len(batch), cost[batch])
+            for batch in shuffled.tensor_split(-(-rows // int(self.batch * growth(rows) ** 0.2)))
+        ]
+        # The square of one batch's imbalance would count its noise, so the gradient pairs each
+        # batch with a running mean.
+        memory, running = 1 - 1 / min(len(batches), 3), flows.mean(dim=0) - source
+        optimiser = Adam(network)
+        for step in range(steps):
+            columns, flow, price = batches[step % len(batches)]
+            omega = network(columns)
+            running = memory * running + (1 - memory) * imbalance(omega.detach(), flow, source)
+            slope = running @ flow + price * omega.detach() / len(omega)
+            optimiser.step(2 * slope @ omega, self.learning_rate * min(1, 2 * (1 - step / steps)))
+        optimiser.finish()
+
+
+def imbalance(w: Tensor, flows: Tensor, source: Tensor) -> Tensor:
+    """mean w g - E_G f̄, which is 0 for the true w. `flows` is gᵀ / rows, and `source` E_G f̄."""
+    return flows @ w - source
+
+
+def omega_minimax_loss(w: Tensor, g: Tensor, at_start: Tensor) -> float:
+    """‖mean w g - E_G f̄‖², with g = f(x) - γ f̄(s'): the worst case over critics θᵀf, ‖θ‖ ≤ 1."""
+    return float(imbalance(w, g.T / len(g), at_start).square().sum())
+
+
+def _critic_features(sample: Sample, model: NetworkWeights) -> tuple[Tensor, Tensor]:
+    """g at each row, and E_G f̄. Each feature is scaled to a value function's prior size."""
+    design, contrasts = design_matrices(sample, model.basis), model.contrasts
+    sizes = np.concatenate([[np.inf], model.basis.sizes, contrasts.sizes])
+    scale = tensor(np.sqrt(np.minimum(sizes, max(model.effective_horizon, 3.0) ** 2)))
+    g = bellman_difference(sample, design.of_state, contrasts(design.contrast))
     at_start = torch.cat(
-        [seen.of_state[sample.start].mean(dim=0), torch.zeros(len(contrasts.sizes))]
+        [design.of_state[sample.start].mean(dim=0), torch.zeros(len(contrasts.sizes))]
     )
-    _balance(
-        network,
-        model.inputs(sample, seen),
-        flows=difference.mul_(importance).mul_(tensor(ratio)[:, None]),
-        source=at_start * importance / model.scale,
-        cost=tensor(PENALTY * ratio**2 / len(sample)),
-        rng=rng,
-    )
-    relative = model.state_factor(sample, seen) / model.scale
-    return replace(model, scale=horizon(sample, ratio * relative))
-
-
-def _balance(
-    network: RatioNetwork,
-    inputs: Tensor,
-    flows: Tensor,
-    source: Tensor,
-    cost: Tensor,
-    rng: np.random.Generator,
-) -> None:
-    """Minimise ‖mean ω · flows - source‖² + mean cost · ω²."""
-    rows = len(inputs)
-    steps = int(STEPS * growth(rows) ** 0.3)
-    shuffled = torch.from_numpy(rng.permutation(rows))
-    batches = [
-        (inputs[batch].T.contiguous(), flows[batch].T.contiguous() / len(batch), cost[batch])
-        for batch in shuffled.tensor_split(-(-rows // int(BATCH * growth(rows) ** 0.2)))
-    ]
-    # The square of one batch's imbalance would count its noise, so the gradient pairs each batch
-    # with a running mean.
-    memory, imbalance = 1 - 1 / min(len(batches), 3), flows.mean(dim=0) - source
-    optimiser = Adam(network)
-    for step in range(steps):
-        columns, flow, price = batches[step % len(batches)]
-        omega = network(columns)
-        imbalance = memory * imbalance + (1 - memory) * (flow @ omega.detach() - source)
-        slope = imbalance @ flow + price * omega.detach() / len(omega)
-        optimiser.step(2 * slope @ omega, RATE * min(1, 2 * (1 - step / steps)))
-    optimiser.finish()
+    return g.mul_(scale), at_start * scale

@@ -1,6 +1,6 @@
 """What a model of Q, ω or τ must offer. Implement one of these to bring your own.
 
-A learner is fitted on the training folds of a `Sample`, and its model is then asked about pieces
+A learner is fitted on the training folds of a `Sample`, and its model is then asked about chunks
 of the held-out fold, some of which have start states and no rows. Fits run side by side on
 threads, so `fit` must return a new model and leave the learner as it was.
 
@@ -63,7 +63,3 @@ class Learners:
     q: QLearner | None = None
     omega: OmegaLearner | None = None
     tau: TauLearner | None = None
-
-    @property
-    def need_basis(self) -> bool:
-        return self.q is None or self.omega is None or self.tau is None

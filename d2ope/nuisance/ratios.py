@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
+from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import AS_FITTED, Basis
 from d2ope.nuisance.networks import CHUNK, inner_split
@@ -17,14 +18,19 @@ CELLS_FOR_CALIBRATION = 500_000
 LEAST_TARGET_PROBABILITY = 1e-3
 
 
-def adapted(basis: Basis, sample: Sample) -> Basis:
-    """The basis for one target, from that target's training rows."""
+def needs_recalibration(sample: Sample) -> bool:
+    """Whether b is to be estimated, or the target has put one action in the place of the log's."""
+    return sample.propensity is None or len(sample.actions) == 1
+
+
+def recalibrated(basis: Basis, sample: Sample) -> Basis:
+    """The basis for one target: where propensities are estimated, they are refitted with π."""
+    if not needs_recalibration(sample):
+        return basis
     if len(sample.actions) == 1:
         return replace(basis, action_order=np.zeros(1, dtype=np.int64))
-    if sample.propensity is None:
-        calibration, misfit = _calibration(sample, basis)
-        return replace(basis, calibration=calibration, propensity_misfit=misfit)
-    return basis
+    calibration, misfit = _calibration(sample, basis)
+    return replace(basis, calibration=calibration, propensity_misfit=misfit)
 
 
 def action_ratio(sample: Sample, basis: Basis) -> Floats:
@@ -44,17 +50,17 @@ def action_ratio(sample: Sample, basis: Basis) -> Floats:
     return ratio
 
 
-def tamed(ratio: Floats, basis: Basis) -> Floats:
-    """The ratio to fit models with: no single row may decide a fit."""
-    capped: Floats = np.minimum(ratio, np.sqrt(basis.rows))
-    return capped
+def clipped_ratio(ratio: Floats, basis: Basis) -> Floats:
+    """min(π / b, √rows), to fit models with: no single row may decide a fit."""
+    clipped: Floats = np.minimum(ratio, np.sqrt(basis.rows))
+    return clipped
 
 
 def _evidence(sample: Sample, basis: Basis, rows: Ints) -> tuple[Floats, Ints]:
     """log b, log π and π for each row and action, and the place of the action taken."""
     states, order = sample.state[rows], basis.action_order
     logging = basis.logging_policy(sample.states[states])[:, order]
-    target = sample.policy[states][:, order]
+    target = target_distribution(sample, states)[:, order]
     parts = [np.log(logging + 1e-30), np.log(target + LEAST_TARGET_PROBABILITY), target]
     return np.stack(parts, axis=2), np.argsort(order)[sample.action[rows]]
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, States
-from d2ope.nuisance.features.design import thinned
+from d2ope.nuisance.features.design import subsample
 from d2ope.nuisance.protocols import Towers
 from d2ope.util.arrays import Floats, Ints
 
@@ -22,6 +23,16 @@ class TableTau:
     keys: np.ndarray
     last_layer: Floats
 
+    def fit(self, sample: Sample, seed: int) -> TableTau:
+        """u = (mean v gᵀ)⁻ᵀ v, at which τ's minimax loss is 0. A table is its own learner."""
+        sample = subsample(sample, ROWS_FOR_TABLE)
+        _, v, v_mean = self.towers(sample)
+        moments = v.T @ (v - sample.discount[:, None] * v_mean[sample.next_state]) / len(sample)
+        # A pair that was never taken keeps the Q that it has.
+        unseen = v.sum(axis=0) == 0
+        inverse = np.linalg.pinv(moments + np.diag(unseen / len(sample)), 1e-10)
+        return replace(self, last_layer=inverse.T * ~unseen[:, None])
+
     def pairs(self, sample: Sample) -> Ints:
         """The number of each row's state and action, or -1."""
         state = self._places(sample.states)[sample.state]
@@ -30,7 +41,7 @@ class TableTau:
     def towers(self, sample: Sample) -> Towers:
         flags = self._places(sample.states)[:, None] == np.arange(len(self.keys))
         width = len(self.last_layer)
-        v_mean = (flags[:, :, None] * sample.policy[:, None]).reshape(-1, width)
+        v_mean = (flags[:, :, None] * target_distribution(sample)[:, None]).reshape(-1, width)
         v = (self.pairs(sample)[:, None] == np.arange(width)).astype(float)
         return Towers(v @ self.last_layer, v, v_mean)
 
@@ -46,16 +57,6 @@ def empty_table(sample: Sample) -> TableTau | None:
     keys = np.unique(_keys(sample.states[np.append(sample.state[rows], sample.next_state[rows])]))
     width = len(keys) * len(sample.actions)
     return TableTau(keys, np.eye(width)) if width <= MAX_PAIRS else None
-
-
-def fit_table(table: TableTau, sample: Sample) -> TableTau:
-    sample = thinned(sample, ROWS_FOR_TABLE)
-    _, v, v_mean = table.towers(sample)
-    moments = v.T @ (v - sample.discount[:, None] * v_mean[sample.next_state]) / len(sample)
-    # A pair that was never taken keeps the Q that it has.
-    unseen = v.sum(axis=0) == 0
-    inverse = np.linalg.pinv(moments + np.diag(unseen / len(sample)), 1e-10)
-    return replace(table, last_layer=inverse.T * ~unseen[:, None])
 
 
 def _keys(states: States) -> np.ndarray:

@@ -8,21 +8,22 @@ solved once on the training rows, by least-squares temporal differences under th
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
 
+from d2ope.core.target import target_mean
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis
-from d2ope.nuisance.features.design import Contrasts, bellman_difference, view
+from d2ope.nuisance.features.design import Contrasts, bellman_difference, design_matrices
+from d2ope.nuisance.fit_diagnostics import reported_by
 from d2ope.nuisance.networks import tensor
-from d2ope.nuisance.omega import CONTRASTS, NetworkWeights
-from d2ope.nuisance.protocols import QModel
-from d2ope.nuisance.ratios import tamed
+from d2ope.nuisance.omega import on_basis
+from d2ope.nuisance.protocols import OmegaModel, QModel
+from d2ope.nuisance.ratios import clipped_ratio
 from d2ope.nuisance.tau import solve_last_layer
 from d2ope.util.arrays import Floats
-
-RIDGE = 120.0
 
 
 @dataclass(frozen=True)
@@ -34,27 +35,44 @@ class Targeting:
 
     def __call__(self, sample: Sample) -> tuple[Floats, Floats]:
         """What to add to Q at each row, and to its mean over the target at each state."""
-        seen = view(sample, self.basis)
-        at_states = seen.of_state.numpy() @ self.of_state
-        advantage = self.contrasts(seen.contrast).numpy() @ self.of_contrast
+        design = design_matrices(sample, self.basis)
+        at_states = design.of_state.numpy() @ self.of_state
+        advantage = self.contrasts(design.contrast).numpy() @ self.of_contrast
         return at_states[sample.state] + advantage, at_states
 
 
-def fit_targeting(sample: Sample, q: QModel, omega: NetworkWeights) -> Targeting:
-    basis, values = omega.basis, q.values(sample)
-    value = (sample.policy * values).sum(axis=1)
-    delta = sample.td_error(values[sample.state, sample.action], value)
-    seen = view(sample, basis)
-    ratio = tamed(seen.ratio, basis)
-    contrasts = Contrasts.fit(seen.contrast, ratio, CONTRASTS)
-    contrast, of_state = contrasts(seen.contrast), seen.of_state
-    visits = omega.state_factor(sample, seen) / omega.scale
-    tests = torch.cat([of_state[sample.state], contrast], dim=1)
-    # States that the target avoids count for less, but none counts for more than double.
-    tests *= tensor(ratio * 2 * visits / (visits + 1))[:, None]
-    tests[:, 0] = tensor(ratio * visits)
-    sizes = np.concatenate([basis.sizes, contrasts.sizes])
-    g = bellman_difference(sample, of_state, contrast)
-    last = solve_last_layer(tests, g, torch.from_numpy(1 / sizes / len(sample)), RIDGE).numpy()
-    theta = delta @ tests.numpy() @ last / len(sample)
-    return Targeting(basis, contrasts, *np.split(theta, [of_state.shape[1]]))
+@dataclass(frozen=True)
+class TargetingLearner:
+    ridge: float = 120.0
+
+    def fit(self, sample: Sample, q: QModel, weights: OmegaModel) -> Targeting | None:
+        """None where the weights are exact, or do not balance the features that this would use."""
+        omega = on_basis(weights)
+        if omega is None or reported_by(omega).exact_weights:
+            return None
+        basis, delta = omega.basis, td_errors(sample, q)
+        design = design_matrices(sample, basis)
+        ratio, visits = clipped_ratio(design.ratio, basis), omega.state_ratio(sample)
+        contrasts = Contrasts.fit(design.contrast, ratio)
+        contrast, of_state = contrasts(design.contrast), design.of_state
+        tests = torch.cat([of_state[sample.state], contrast], dim=1)
+        # States that the target avoids count for less, but none counts for more than double.
+        tests *= tensor(ratio * 2 * visits / (visits + 1))[:, None]
+        tests[:, 0] = tensor(ratio * visits)
+        prior = torch.from_numpy(1 / np.concatenate([basis.sizes, contrasts.sizes]) / len(sample))
+        g = bellman_difference(sample, of_state, contrast)
+        last = solve_last_layer(tests, g, prior, self.ridge).numpy()
+        theta = delta @ tests.numpy() @ last / len(sample)
+        return Targeting(basis, contrasts, *np.split(theta, [of_state.shape[1]]))
+
+
+def td_errors(sample: Sample, q: QModel) -> Floats:
+    """δ = r + γ Q̄(s') - Q(x) at each row."""
+    values = q.values(sample)
+    return sample.td_error(values[sample.state, sample.action], target_mean(sample, values))
+
+
+def targeting_for(q: QModel, sample: Sample, omega: OmegaModel) -> Targeting | None:
+    """A model of Q that offers no `fit_targeting` is used just as it is."""
+    offered = getattr(q, "fit_targeting", None)
+    return None if offered is None else cast("Targeting | None", offered(sample, omega))

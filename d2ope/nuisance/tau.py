@@ -9,31 +9,35 @@ improves. Every unit of width adds noise to each debiasing step, so the width gr
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from d2ope.core.transitions import Sample
-from d2ope.nuisance.features.basis import Basis
-from d2ope.nuisance.features.design import Contrasts, View, bellman_difference, thinned, view
+from d2ope.nuisance.features.design import (
+    MAX_CONTRASTS,
+    Contrasts,
+    DesignMatrices,
+    bellman_difference,
+    design_matrices,
+    subsample,
+)
 from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
-from d2ope.nuisance.omega import CONTRASTS, NetworkWeights, PropensityWeights
-from d2ope.nuisance.protocols import Towers
-from d2ope.nuisance.ratios import tamed
+from d2ope.nuisance.omega import MinimaxOmega, OmegaOnBasis, on_basis
+from d2ope.nuisance.protocols import TauModel, Towers
+from d2ope.nuisance.ratios import clipped_ratio
 from d2ope.util.arrays import Floats
-
-RIDGES = (3.0, 10.0, 30.0)
-HIDDEN = 16
 
 
 class Correction(nn.Module):
     """u's hidden layer. It starts at 0, where u is linear in v."""
 
-    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator) -> None:
+    def __init__(self, inputs: int, width: int, outputs: int, rng: np.random.Generator) -> None:
         super().__init__()
-        self.hidden = Layer(inputs, HIDDEN, rng)
-        self.last = Layer(HIDDEN, outputs, rng, gain=0)
+        self.hidden = Layer(inputs, width, rng)
+        self.last = Layer(width, outputs, rng, gain=0)
 
     def forward(self, inputs: Tensor) -> Tensor:
         correction: Tensor = self.last(self.hidden(inputs).tanh())
@@ -42,32 +46,30 @@ class Correction(nn.Module):
 
 @dataclass(frozen=True)
 class TwoTowers:
-    basis: Basis
-    omega: NetworkWeights | PropensityWeights
+    omega: OmegaOnBasis
     state_width: int
     contrasts: Contrasts
     correction: Correction
     last_layer: Floats
 
-    def linear_part(self, sample: Sample, seen: View) -> tuple[Tensor, Tensor]:
+    def linear_part(self, sample: Sample, design: DesignMatrices) -> tuple[Tensor, Tensor]:
         """u before its last layer and without the correction, and the ratio π / b at each row.
 
         The constant is tested against w, so that it is settled where the target goes.
         """
-        ratio = tensor(tamed(seen.ratio, self.basis))[:, None]
-        of_state = seen.of_state[sample.state, : self.state_width].clone()
-        if isinstance(self.omega, NetworkWeights):
-            of_state[:, 0] = tensor(self.omega.state_factor(sample, seen) / self.omega.scale)
-        return torch.cat([ratio * of_state, self.contrasts(seen.contrast)], dim=1), ratio
+        ratio = tensor(clipped_ratio(design.ratio, self.omega.basis))[:, None]
+        of_state = design.of_state[sample.state, : self.state_width].clone()
+        of_state[:, 0] = tensor(self.omega.state_ratio(sample))
+        return torch.cat([ratio * of_state, self.contrasts(design.contrast)], dim=1), ratio
 
     def corrected(self, linear: Tensor, ratio: Tensor, features: Tensor) -> Tensor:
         padding = (1, len(self.contrasts.sizes))
         return linear + ratio * nn.functional.pad(self.correction(features), padding)
 
     def towers(self, sample: Sample) -> Towers:
-        seen = view(sample, self.basis)
-        tests = self.corrected(*self.linear_part(sample, seen), seen.of_state[sample.state])
-        of_state, contrast = seen.of_state[:, : self.state_width], self.contrasts(seen.contrast)
+        design = design_matrices(sample, self.omega.basis)
+        tests = self.corrected(*self.linear_part(sample, design), design.of_state[sample.state])
+        of_state, contrast = design.of_state[:, : self.state_width], self.contrasts(design.contrast)
         return Towers(
             u=tests.numpy() @ self.last_layer,
             v=torch.cat([of_state[sample.state], contrast], dim=1).numpy(),
@@ -75,60 +77,95 @@ class TwoTowers:
         )
 
 
-def fit_tau(
-    sample: Sample, basis: Basis, omega: NetworkWeights | PropensityWeights, seed: int, wide: bool
-) -> TwoTowers:
-    """`wide` takes every feature. The default ω already balances them all, but another may not."""
-    rng, capacity = np.random.default_rng(seed), growth(len(sample))
-    sample = thinned(sample)
-    seen = view(sample, basis)
-    state_width = 1 + len(basis.sizes if wide else basis.sizes[: int(4 * capacity**0.5)])
-    contrasts = Contrasts.fit(
-        seen.contrast, np.ones(len(sample)), CONTRASTS if wide else int(2 * capacity**0.35)
-    )
-    correction = Correction(seen.of_state.shape[1], state_width - 1, rng)
-    model = TwoTowers(basis, omega, state_width, contrasts, correction, np.zeros(0))
+@dataclass(frozen=True)
+class MinimaxTau:
+    """The default learner of τ. The widths and the steps grow with the log.
 
-    linear, ratio = model.linear_part(sample, seen)
-    features = seen.of_state[sample.state]
-    g = bellman_difference(sample, seen.of_state[:, :state_width], contrasts(seen.contrast))
-    sizes = np.concatenate([basis.sizes[: state_width - 1], np.ones(len(contrasts.sizes))])
-    ridge = torch.from_numpy(1 / sizes / len(sample))
-    fitted, held_out = (torch.from_numpy(rows[:20_000]) for rows in inner_split(len(sample)))
-    # A ridge slows the chain, which a τ that has to mend ω cannot afford.
-    strength = RIDGES[0] if wide else _best_ridge(linear, g, ridge, fitted, held_out)
+    Attributes:
+        wide: Take every feature. The default ω already balances them all, but another may not.
+        state_features: This and `contrasts` are the width of v otherwise, beside the constant.
+        ridges: Held-out rows choose among these.
+    """
 
-    def misfit(rows: Tensor, solved_on: Tensor) -> Tensor:
-        tests = model.corrected(linear[rows], ratio[rows], features[rows])
-        own = solved_on is rows
-        solved = (
-            tests
-            if own
-            else model.corrected(linear[solved_on], ratio[solved_on], features[solved_on])
+    uses_basis: ClassVar[bool] = True
+
+    wide: bool = False
+    state_features: int = 4
+    contrasts: int = 2
+    hidden: int = 16
+    ridges: tuple[float, ...] = (3.0, 10.0, 30.0)
+    steps: int = 12
+    learning_rate: float = 0.008
+    batch: int = 1024
+
+    def fit(self, sample: Sample, seed: int) -> TwoTowers:
+        omega = on_basis(getattr(sample, "omega", None))
+        if omega is None:
+            # τ must be able to mend any other ω, so it never builds on one.
+            return replace(self, wide=True).fit_on(MinimaxOmega().fit(sample, seed), sample, seed)
+        return self.fit_on(omega, sample, seed)
+
+    def fit_on(self, omega: OmegaOnBasis, sample: Sample, seed: int) -> TwoTowers:
+        rng, capacity, basis = np.random.default_rng(seed), growth(len(sample)), omega.basis
+        sample = subsample(sample)
+        design = design_matrices(sample, basis)
+        sizes = (
+            basis.sizes if self.wide else basis.sizes[: int(self.state_features * capacity**0.5)]
         )
-        last = solve_last_layer(solved, g[solved_on], ridge, strength)
-        u = tests.double() @ last
-        miss = torch.eye(len(last)) - u.T @ g[rows].double() / len(rows)
-        return miss.square().sum() + strength * (u[:, 1:].square().mean(dim=0) * ridge).sum()
+        most = MAX_CONTRASTS if self.wide else int(self.contrasts * capacity**0.35)
+        contrasts = Contrasts.fit(design.contrast, np.ones(len(sample)), most)
+        correction = Correction(design.of_state.shape[1], self.hidden, len(sizes), rng)
+        model = TwoTowers(omega, 1 + len(sizes), contrasts, correction, np.zeros(0))
 
-    schedule = Schedule(batch=1024, steps=int(12 * capacity**0.4), rate=0.008, patience=1, check=6)
-    train(
-        correction, lambda r: misfit(r, r), len(sample), schedule, rng, lambda r: misfit(r, fitted)
-    )
-    last = solve_last_layer(model.corrected(linear, ratio, features), g, ridge, strength)
-    return replace(model, last_layer=last.numpy())
+        linear, ratio = model.linear_part(sample, design)
+        features = design.of_state[sample.state]
+        g = bellman_difference(
+            sample, design.of_state[:, : model.state_width], contrasts(design.contrast)
+        )
+        ridge = torch.from_numpy(1 / np.append(sizes, np.ones(len(contrasts.sizes))) / len(sample))
+        fitted, held_out = (torch.from_numpy(rows[:20_000]) for rows in inner_split(len(sample)))
+        # A ridge slows the chain, which a τ that has to mend ω cannot afford.
+        strength = (
+            min(self.ridges) if self.wide else self._best_ridge(linear, g, ridge, fitted, held_out)
+        )
+
+        def tests_at(rows: Tensor) -> Tensor:
+            return model.corrected(linear[rows], ratio[rows], features[rows])
+
+        def loss(rows: Tensor, solved_on: Tensor | None = None) -> Tensor:
+            tests = tests_at(rows)
+            solved = (tests, g[rows]) if solved_on is None else (tests_at(solved_on), g[solved_on])
+            u = tests.double() @ solve_last_layer(*solved, ridge, strength)
+            penalty = strength * (u[:, 1:].square().mean(dim=0) * ridge).sum()
+            return tau_minimax_loss(u, g[rows].double()) + penalty
+
+        steps = int(self.steps * capacity**0.4)
+        schedule = Schedule(self.batch, steps, self.learning_rate, patience=1, check=6)
+        train(correction, loss, len(sample), schedule, rng, lambda rows: loss(rows, fitted))
+        last = solve_last_layer(model.corrected(linear, ratio, features), g, ridge, strength)
+        return replace(model, last_layer=last.numpy())
+
+    def held_out_loss(self, model: TauModel, sample: Sample) -> float:
+        u, v, v_mean = model.towers(sample)
+        g = v - sample.discount[:, None] * v_mean[sample.next_state]
+        return float(tau_minimax_loss(tensor(u), tensor(g)))
+
+    def _best_ridge(
+        self, tests: Tensor, g: Tensor, ridge: Tensor, fitted: Tensor, held_out: Tensor
+    ) -> float:
+        """The strength with the least held-out loss. The loss counts noise, as the chain will."""
+        solved, checked = ((tests[rows].double(), g[rows].double()) for rows in (fitted, held_out))
+
+        def loss(strength: float) -> float:
+            last = solve_last_layer(*solved, ridge, strength)
+            return float(tau_minimax_loss(checked[0] @ last, checked[1]))
+
+        return min(self.ridges, key=loss)
 
 
-def _best_ridge(tests: Tensor, g: Tensor, ridge: Tensor, fitted: Tensor, held_out: Tensor) -> float:
-    """The strength with the least held-out loss. The loss counts noise, as the chain will."""
-    moments = tests[held_out].double().T @ g[held_out].double() / len(held_out)
-    tests, g = tests[fitted].double(), g[fitted].double()
-
-    def loss(strength: float) -> float:
-        last = solve_last_layer(tests, g, ridge, strength)
-        return float((torch.eye(len(last)) - last.T @ moments).square().sum())
-
-    return min(RIDGES, key=loss)
+def tau_minimax_loss(u: Tensor, g: Tensor) -> Tensor:
+    """‖I - mean u gᵀ‖², with g = v(x) - γ v̄(s'). It is 0 for an exact τ."""
+    return (torch.eye(u.shape[1]) - u.T @ g / len(u)).square().sum()
 
 
 def solve_last_layer(tests: Tensor, g: Tensor, ridge: Tensor, strength: float) -> Tensor:

@@ -27,6 +27,7 @@ from d2ope.core.transitions import Transitions
 from d2ope.pipeline.runner import Step
 
 MAX_BYTES = 2 * 1024**3
+PACKAGE = Path(__file__).parents[1]
 
 
 class FitCache:
@@ -111,6 +112,6 @@ def _digest(*parts: object) -> str:
 
 @cache
 def _code() -> str:
-    """The source itself: a version number stays the same while the code is being changed."""
-    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py"))]
-    return _digest(*sources, *map(metadata.version, ("lightgbm", "numpy", "torch")))
+    """The whole package's source: a version number stays the same while the code is changed."""
+    sources = [file.read_bytes() for file in sorted(PACKAGE.rglob("*.py"))]
+    return _digest(*sources, *map(metadata.version, ("lightgbm", "numpy", "scipy", "torch")))

@@ -14,16 +14,18 @@ from d2ope.core.problem import Problem
 from d2ope.core.results import Evaluation
 from d2ope.core.settings import Comparing, Settings
 from d2ope.core.transitions import Sample, Segment
-from d2ope.debias.bound import check_rewards
 from d2ope.debias.folds import Split, split_log
-from d2ope.debias.sums import Models
-from d2ope.inference.estimate import Brief, Conclusion
+from d2ope.inference.estimate import EstimateWithInfluence, RunContext
 from d2ope.inference.held_out import part_count
 from d2ope.nuisance import QModel
 from d2ope.nuisance.behaviour import LoggingPolicy
+from d2ope.nuisance.defaults import ChosenLearners, with_defaults
 from d2ope.nuisance.features.basis import Basis
 from d2ope.nuisance.protocols import Learners
+from d2ope.nuisance.ratios import needs_recalibration
+from d2ope.nuisance.tabular import empty_table
 from d2ope.pipeline import stages
+from d2ope.pipeline.preflight import check_settings
 from d2ope.pipeline.runner import Pending, Runner, Step, ThreadRunner, available_cores
 
 T = TypeVar("T")
@@ -40,14 +42,15 @@ def estimate(
 ) -> Evaluation:
     """Value every policy and compare them. All of them share the folds and the features."""
     comparing.check(problem.samples)
-    check_rewards(problem.log, settings.reward_range)
+    check_settings(problem.log, settings)
+    chosen = with_defaults(learners)
     # The table that was read has been freed by now, but malloc keeps its pages unless it is asked.
     pa.system_memory_pool().release_unused()
     log, split = problem.log, split_log(problem.log, settings)
     folds = [(Step(fold=number), log, split, fold) for number, fold in enumerate(split.folds, 1)]
     logging = [runner.submit(stages.fit_logging_policy, *fold) for fold in folds]
     bases = [
-        runner.submit(stages.fit_basis, *fold, policy) if learners.need_basis else None
+        runner.submit(stages.fit_basis, *fold, policy) if chosen.use_basis else None
         for fold, policy in zip(folds, logging, strict=True)
     ]
     checks = runner.submit(stages.check_assumptions, Step(), log, settings)
@@ -57,14 +60,14 @@ def estimate(
         "compare": comparing.model_dump(mode="json", exclude_none=True),
         "version": metadata.version("d2ope"),
     }
-    shared = _Shared(replace(problem, asked=asked), settings, learners, logging, bases, checks)
-    conclusions = [
+    shared = _Shared(replace(problem, asked=asked), settings, chosen, logging, bases, checks)
+    valued = [
         _value_policy(_Target(runner, Step(name), sample, split), shared, name)
         for name, sample in problem.samples.items()
     ]
     segments = tuple(segment.name for segment in problem.segments)
-    terms = segments, _baseline(problem, comparing), settings, comparing.margin
-    return runner.submit(stages.compare, Step(), conclusions, *terms).result()
+    terms = segments, _baseline_policy(problem, comparing), settings, comparing.margin
+    return runner.submit(stages.compare, Step(), valued, *terms).result()
 
 
 def estimate_in_threads(
@@ -88,13 +91,10 @@ class _Shared:
 
     problem: Problem
     settings: Settings
-    learners: Learners
+    learners: ChosenLearners
     logging: list[Pending[LoggingPolicy]]
-    bases: list[Pending[Basis] | None]
+    bases: Sequence[Pending[Basis] | None]
     checks: Pending[dict[str, float]]
-
-    def sources(self, learner: object) -> Sequence[object]:
-        return self.bases if learner is None else self.each_fold(learner)
 
     def each_fold(self, value: object) -> list[object]:
         return [value] * len(self.bases)
@@ -124,25 +124,31 @@ class _Target:
         return _Target(self.runner, step, self.sample.within(segment), split)
 
 
-def _value_policy(target: _Target, shared: _Shared, name: str) -> list[Pending[Conclusion]]:
-    """The overall conclusion, then each segment's. Q does not depend on the starts."""
+def _value_policy(
+    target: _Target, shared: _Shared, name: str
+) -> list[Pending[EstimateWithInfluence]]:
+    """The overall estimate, then each segment's. Q does not depend on the starts."""
     problem, settings = shared.problem, shared.settings
-    brief = Brief(name, settings, problem.findings, problem.counts, problem.asked)
-    q = target.for_each_fold(stages.fit_q, shared.sources(shared.learners.q))
+    context = RunContext(name, settings, problem.findings, problem.counts, problem.asked)
+    if shared.learners.use_basis and needs_recalibration(target.sample):
+        shared = replace(shared, bases=target.for_each_fold(stages.recalibrate, shared.bases))
+    q = target.for_each_fold(stages.fit_q, shared.each_fold(shared.learners.q), shared.bases)
     models = _fit_weights(target, shared, q, settings.reward_range)
-    overall = _debias(target, shared, brief, shared.checks, models)
+    overall = _debias(target, shared, context, shared.checks, models)
     if settings.also:
         overall = target.submit(stages.add_baselines, settings, overall, shared.logging, models)
     if points := problem.q_points:
-        inputs = shared.sources(shared.learners.tau), models, shared.each_fold(points)
+        table = empty_table(target.sample)
+        learner = shared.each_fold(table or shared.learners.pointwise_tau)
+        inputs = learner, shared.bases, models, shared.each_fold(points)
         corrections = target.for_each_fold(stages.correct_q, *inputs)
-        overall = target.submit(stages.add_q_values, settings, overall, points, corrections)
-    conclusions = [overall]
+        overall = target.submit(stages.add_q_values, settings, overall, points, table, corrections)
+    valued = [overall]
     for part in map(target.within, problem.segments):
         known = part.sample, shared.checks, overall
         checks = part.runner.submit(stages.check_segment, part.step, *known)
-        conclusions.append(_debias(part, shared, brief, checks, _fit_weights(part, shared, q)))
-    return conclusions
+        valued.append(_debias(part, shared, context, checks, _fit_weights(part, shared, q)))
+    return valued
 
 
 def _fit_weights(
@@ -150,19 +156,20 @@ def _fit_weights(
     shared: _Shared,
     q: list[Pending[QModel]],
     reward_range: tuple[float, float] | None = None,
-) -> list[Pending[Models]]:
-    omega = target.for_each_fold(stages.fit_omega, shared.sources(shared.learners.omega))
-    tau = target.for_each_fold(stages.fit_tau, shared.sources(shared.learners.tau), omega)
+) -> list[Pending[stages.Assembled]]:
+    learners, bases = shared.learners, shared.bases
+    omega = target.for_each_fold(stages.fit_omega, shared.each_fold(learners.omega), bases)
+    tau = target.for_each_fold(stages.fit_tau, shared.each_fold(learners.tau), bases, omega)
     return target.for_each_fold(stages.assemble, q, omega, tau, shared.each_fold(reward_range))
 
 
 def _debias(
     target: _Target,
     shared: _Shared,
-    brief: Brief,
+    context: RunContext,
     checks: Pending[dict[str, float]],
-    models: list[Pending[Models]],
-) -> Pending[Conclusion]:
+    models: list[Pending[stages.Assembled]],
+) -> Pending[EstimateWithInfluence]:
     count = part_count(target.split)
     by_fold = zip(target.split.folds, shared.logging, models, strict=True)
     parts = [
@@ -172,10 +179,10 @@ def _debias(
         ]
         for number, (fold, *fits) in enumerate(by_fold, 1)
     ]
-    return target.submit(stages.debias, brief, checks, parts)
+    return target.submit(stages.debias, context, checks, parts)
 
 
-def _baseline(problem: Problem, comparing: Comparing) -> int:
+def _baseline_policy(problem: Problem, comparing: Comparing) -> int:
     if comparing.baseline is not None:
         return list(problem.samples).index(comparing.baseline)
     return next((at for at, sample in enumerate(problem.samples.values()) if sample.is_logged), 0)

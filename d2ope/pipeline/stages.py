@@ -4,45 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from d2ope.comparison.evaluation import evaluate_all
 from d2ope.core.labels import Label
 from d2ope.core.problem import Problem, QPoints
-from d2ope.core.results import Evaluation
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample, Transitions
-from d2ope.debias.bound import extent_of
+from d2ope.debias.bound import ClippingBounds, clipping_bounds
 from d2ope.debias.folds import Fold, Split, split_log
-from d2ope.debias.sums import Models, Traits, terms
+from d2ope.debias.sums import Models, terms
 from d2ope.diagnostics import assumptions, returns
 from d2ope.diagnostics.overlap import Overlap, count_overlap
 from d2ope.inference import q_values
-from d2ope.inference.estimate import Brief, Conclusion, conclude
+from d2ope.inference.estimate import EstimateWithInfluence, estimate_from_sums
 from d2ope.inference.held_out import HeldOut, sum_part
-from d2ope.nuisance import (
-    OmegaLearner,
-    OmegaModel,
-    QLearner,
-    QModel,
-    TauLearner,
-    TauModel,
-    behaviour,
-    fqe,
-    omega,
-    tabular,
-    tau,
-)
-from d2ope.nuisance.behaviour import LoggingPolicy
-from d2ope.nuisance.features import basis
-from d2ope.nuisance.features.basis import Basis
-from d2ope.nuisance.features.design import thinned
+from d2ope.nuisance import OmegaLearner, OmegaModel, QLearner, QModel, TauLearner, TauModel
+from d2ope.nuisance.behaviour import LoggingPolicy, LoggingPolicyLearner
+from d2ope.nuisance.features.basis import Basis, BasisLearner
+from d2ope.nuisance.features.design import subsample
 from d2ope.nuisance.networks import growth
-from d2ope.nuisance.ratios import adapted
-from d2ope.nuisance.targeting import fit_targeting
+from d2ope.nuisance.ratios import recalibrated
+from d2ope.nuisance.tabular import TableTau
+from d2ope.nuisance.targeting import targeting_for
+from d2ope.nuisance.training import TrainingSample
 from d2ope.pipeline.threads import single_threaded
 
-TARGETING_ROWS = 4000
+ROWS_FOR_ASSEMBLY = 4000
+
+
+class Assembled(NamedTuple):
+    """One fold's models, and their ranges if a finite-sample bound is wanted."""
+
+    models: Models
+    bounds: ClippingBounds | None
 
 
 @single_threaded()
@@ -52,7 +47,7 @@ def check_assumptions(log: Transitions, settings: Settings) -> dict[str, float]:
 
 @single_threaded()
 def check_segment(
-    sample: Sample, checks: dict[str, float], overall: Conclusion
+    sample: Sample, checks: dict[str, float], overall: EstimateWithInfluence
 ) -> dict[str, float]:
     """A segment of the reference can lie far from the log where the whole does not."""
     of_log = {k: v for k, v in overall.result.diagnostics.items() if k in returns.FIGURES}
@@ -61,29 +56,31 @@ def check_segment(
 
 @single_threaded()
 def fit_logging_policy(log: Transitions, split: Split, fold: Fold) -> LoggingPolicy:
-    return behaviour.fit_logging_policy(split.training(log, fold), fold.seed + 1)
+    return LoggingPolicyLearner().fit(split.training(log, fold), fold.seed + 1)
 
 
 @single_threaded()
 def fit_basis(log: Transitions, split: Split, fold: Fold, logging: LoggingPolicy) -> Basis:
-    return basis.fit_basis(split.training(log, fold), logging, fold.seed)
+    return BasisLearner().fit(split.training(log, fold), logging, fold.seed)
 
 
 @single_threaded()
-def fit_q(sample: Sample, split: Split, fold: Fold, source: Basis | QLearner) -> QModel:
-    """`source`, here and below, is a user's learner, or the basis for the default one."""
-    training = split.training(sample, fold)
-    if isinstance(source, Basis):
-        return fqe.fit_q(training, adapted(source, training), fold.seed)
-    return source.fit(training, fold.seed)
+def recalibrate(sample: Sample, split: Split, fold: Fold, basis: Basis) -> Basis:
+    return recalibrated(basis, split.training(sample, fold))
 
 
 @single_threaded()
-def fit_omega(sample: Sample, split: Split, fold: Fold, source: Basis | OmegaLearner) -> OmegaModel:
-    training = split.training(sample, fold)
-    if isinstance(source, Basis):
-        return omega.fit_omega(training, adapted(source, training), fold.seed)
-    return source.fit(training, fold.seed)
+def fit_q(
+    sample: Sample, split: Split, fold: Fold, learner: QLearner, basis: Basis | None
+) -> QModel:
+    return learner.fit(TrainingSample.sharing(split.training(sample, fold), basis), fold.seed)
+
+
+@single_threaded()
+def fit_omega(
+    sample: Sample, split: Split, fold: Fold, learner: OmegaLearner, basis: Basis | None
+) -> OmegaModel:
+    return learner.fit(TrainingSample.sharing(split.training(sample, fold), basis), fold.seed)
 
 
 @single_threaded()
@@ -91,17 +88,12 @@ def fit_tau(
     sample: Sample,
     split: Split,
     fold: Fold,
-    source: Basis | TauLearner,
-    weights: OmegaModel,
-    wide: bool = False,
+    learner: TauLearner,
+    basis: Basis | None,
+    omega: OmegaModel,
 ) -> TauModel:
-    training = split.training(sample, fold)
-    if not isinstance(source, Basis):
-        return source.fit(training, fold.seed)
-    if not isinstance(weights, omega.NetworkWeights | omega.PropensityWeights):
-        # τ must be able to mend a user's ω, so it never builds on one.
-        weights, wide = omega.fit_omega(training, adapted(source, training), fold.seed), True
-    return tau.fit_tau(training, weights.basis, weights, fold.seed, wide)
+    training = TrainingSample.sharing(split.training(sample, fold), basis, omega)
+    return learner.fit(training, fold.seed)
 
 
 @single_threaded()
@@ -110,23 +102,17 @@ def assemble(
     split: Split,
     fold: Fold,
     q: QModel,
-    weights: OmegaModel,
-    towers: TauModel,
+    omega: OmegaModel,
+    tau: TauModel,
     reward_range: tuple[float, float] | None,
-) -> Models:
-    """A user's own Q or ω is used just as it is."""
-    models, traits, training = Models(q, weights, towers), Traits(), split.training(sample, fold)
-    training = thinned(training, int(TARGETING_ROWS * growth(len(training)) ** 0.5))
-    if isinstance(q, fqe.BoostedQ) and not isinstance(weights, omega.PropensityWeights):
-        traits = Traits(q_unsettled=q.unsettled, shared_features=len(q.basis.sizes))
-        if isinstance(weights, omega.NetworkWeights):
-            models = replace(models, targeting=fit_targeting(training, q, weights))
-    if isinstance(weights, omega.NetworkWeights):
-        traits = traits._replace(propensity_misfit=weights.basis.propensity_misfit)
-    if reward_range is not None:
-        can_end = bool((sample.discount == 0).any())
-        traits = traits._replace(extent=extent_of(terms(training, models), reward_range, can_end))
-    return replace(models, traits=traits)
+) -> Assembled:
+    training = split.training(sample, fold)
+    training = subsample(training, int(ROWS_FOR_ASSEMBLY * growth(len(training)) ** 0.5))
+    models = Models(q, omega, tau, targeting_for(q, training, omega))
+    if reward_range is None:
+        return Assembled(models, None)
+    can_end = bool((sample.discount == 0).any())
+    return Assembled(models, clipping_bounds(terms(training, models), reward_range, can_end))
 
 
 @single_threaded()
@@ -136,16 +122,13 @@ def sum_blocks(
     fold: Fold,
     part: tuple[int, int],
     logging: LoggingPolicy,
-    models: Models,
+    fitted: Assembled,
 ) -> HeldOut:
-    return sum_part(sample, split, fold, part, models, logging)
+    return sum_part(sample, split, fold, part, fitted.models, logging, fitted.bounds)
 
 
-@single_threaded()
-def debias(
-    sample: Sample, split: Split, brief: Brief, checks: dict[str, float], parts: list[list[HeldOut]]
-) -> Conclusion:
-    return conclude(sample, split, brief, checks, parts)
+debias = single_threaded()(estimate_from_sums)
+compare = single_threaded()(evaluate_all)
 
 
 @single_threaded()
@@ -153,15 +136,16 @@ def add_baselines(
     sample: Sample,
     split: Split,
     settings: Settings,
-    conclusion: Conclusion,
+    valued: EstimateWithInfluence,
     logging: list[LoggingPolicy],
-    models: list[Models],
-) -> Conclusion:
-    from d2ope.baselines.run import run_baselines
+    fitted: list[Assembled],
+) -> EstimateWithInfluence:
+    from d2ope.baselines.run import run_baseline_estimators
 
-    found, result = run_baselines(sample, split, settings, logging, models), conclusion.result
+    models = [fold.models for fold in fitted]
+    found, result = run_baseline_estimators(sample, split, settings, logging, models), valued.result
     estimates, findings = result.estimates + found.estimates, result.findings + found.findings
-    return replace(conclusion, result=replace(result, estimates=estimates, findings=findings))
+    return replace(valued, result=replace(result, estimates=estimates, findings=findings))
 
 
 @single_threaded()
@@ -169,18 +153,13 @@ def correct_q(
     sample: Sample,
     split: Split,
     fold: Fold,
-    source: Basis | TauLearner,
-    models: Models,
+    learner: TauLearner,
+    basis: Basis | None,
+    fitted: Assembled,
     points: QPoints,
 ) -> q_values.QEvidence:
-    """Q at single points needs the widest τ there is: a table where the states are few."""
-    table = tabular.empty_table(sample)
-    towers: TauModel
-    if table is None:
-        towers = fit_tau(sample, split, fold, source, models.omega, wide=True)
-    else:
-        towers = tabular.fit_table(table, split.training(sample, fold))
-    return q_values.gather(sample, split, fold, points, models.q, towers)
+    tau = fit_tau(sample, split, fold, learner, basis, fitted.models.omega)
+    return q_values.gather(sample, split, fold, points, fitted.models.q, tau)
 
 
 @single_threaded()
@@ -188,24 +167,13 @@ def add_q_values(
     sample: Sample,
     split: Split,
     settings: Settings,
-    conclusion: Conclusion,
+    valued: EstimateWithInfluence,
     points: QPoints,
+    table: TableTau | None,
     folds: list[q_values.QEvidence],
-) -> Conclusion:
-    table, result = tabular.empty_table(sample), conclusion.result
-    result = q_values.with_q_values(result, sample, split, settings, points, table, folds)
-    return replace(conclusion, result=result)
-
-
-@single_threaded()
-def compare(
-    conclusions: list[list[Conclusion]],
-    segments: tuple[str, ...],
-    baseline: int,
-    settings: Settings,
-    margin: float,
-) -> Evaluation:
-    return evaluate_all(conclusions, segments, baseline, settings, margin)
+) -> EstimateWithInfluence:
+    result = q_values.with_q_values(valued.result, sample, split, settings, points, table, folds)
+    return replace(valued, result=result)
 
 
 @single_threaded()
@@ -236,6 +204,7 @@ STAGES: dict[Callable[..., Any], str] = {
     check_segment: "check segment",
     fit_logging_policy: "fit logging policy",
     fit_basis: "learn features",
+    recalibrate: "recalibrate propensities",
     fit_q: "fit Q",
     fit_omega: "fit omega",
     fit_tau: "fit tau",

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from d2ope.core.target import target_mean
 from d2ope.core.transitions import Sample
 from d2ope.nuisance import Towers
 from d2ope.nuisance.protocols import Learners
@@ -56,7 +57,7 @@ class TabularNuisances:
         index, width = self._index(sample), self.q.size
         flags = np.eye(width).reshape(*self.q.shape, width)
         at = index[sample.state], sample.action
-        v_mean = np.einsum("sa,sar->sr", sample.policy, flags[index])
+        v_mean = target_mean(sample, flags[index])
         return Towers(self.t[at].reshape(-1, width), flags[at], v_mean)
 
     def _index(self, sample: Sample) -> Ints:

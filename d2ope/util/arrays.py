@@ -25,12 +25,12 @@ def sum_by(index: Ints, values: Floats, count: int) -> Floats:
     return np.bincount(index, values, count).astype(np.float64, copy=False)
 
 
-def sums_ahead(values: Floats, carry: Floats) -> Floats:
-    """Solve y[j] = values[j] + carry[j] * y[j + 1], doubling the reach at each pass."""
-    total, carry = values.astype(np.float64), carry.astype(np.float64)
-    reach = 1
-    while reach < len(total) and carry[:-reach].max() > 1e-12:
-        total[:-reach] += carry[:-reach] * total[reach:]
-        carry[:-reach] = carry[:-reach] * carry[reach:]
-        reach *= 2
+def discounted_cumsum(values: Floats, discounts: Floats) -> Floats:
+    """y[j] = values[j] + discounts[j] y[j + 1]. Each pass doubles the rows that y spans."""
+    total, discounts = values.astype(np.float64), discounts.astype(np.float64)
+    span = 1
+    while span < len(total) and discounts[:-span].max() > 1e-12:
+        total[:-span] += discounts[:-span] * total[span:]
+        discounts[:-span] = discounts[:-span] * discounts[span:]
+        span *= 2
     return total

@@ -73,10 +73,10 @@ def test_pairs_with_an_exact_tau_remove_the_bias_of_order_one():
 
             return origins.new_tensor(EXACT.t[(*cell(visited), *cell(origins[:, None]))])
 
-    spoiled = replace(EXACT, q=EXACT.q + 5, w=EXACT.w / 2)
+    misspecified = replace(EXACT, q=EXACT.q + 5, w=EXACT.w / 2)
     log = tabular_sample(CIRCLE, 90, 50, 0)
     estimates, _ = pair_network.debias_fold(
-        log, log.episode % 3, Models(spoiled, spoiled, spoiled), ExactPairs(), 0
+        log, log.episode % 3, Models(misspecified, misspecified, misspecified), ExactPairs(), 0
     )
     assert estimates == pytest.approx(CIRCLE.true_value(), abs=0.8)  # Order 1 is 2.5 too high.
 

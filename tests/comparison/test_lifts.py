@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from exact import conclusion, tabular_sample
+from exact import tabular_sample, valued
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm, t
@@ -14,7 +14,7 @@ from d2ope.comparison.lifts import Pair, compare
 from d2ope.comparison.simultaneous import joint_critical_value
 from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
-from d2ope.diagnostics.positivity import Guesswork
+from d2ope.diagnostics.positivity import PositivitySensitivity
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle
 from d2ope.study.simulators.tabular import TabularTask
@@ -30,7 +30,7 @@ def concluded(task, seed=0, name="new", shift=0.0):
     sample = tabular_sample(task, 30, 30, seed, fixed_starts=True)
     exact = TabularNuisances.exact(task, np.full((3, 2), 1 / 6))
     sample = replace(sample, reward=sample.reward + shift)
-    return conclusion(sample, replace(exact, q=exact.q + 20 * shift), name=name)
+    return valued(sample, replace(exact, q=exact.q + 20 * shift), name=name)
 
 
 def lift(candidate, baseline, margin=0.0):
@@ -55,8 +55,8 @@ def test_the_noise_that_similar_policies_share_cancels():
 
 def test_an_allowance_that_only_one_side_needs_reaches_the_lift_whole():
     new, old = concluded(towards_target(1.0)), concluded(towards_target(0.95))
-    old = replace(old, std_errors=old.series.std_errors)
-    new = replace(new, std_errors=np.hypot(new.series.std_errors, 0.02))
+    old = replace(old, std_errors=old.by_order.std_errors)
+    new = replace(new, std_errors=np.hypot(new.by_order.std_errors, 0.02))
     assert 0.02 < lift(new, old).std_error < 0.03
 
 
@@ -99,7 +99,9 @@ def test_an_unreliable_side_allows_no_decision():
 )
 def test_untried_decisions_count_by_what_they_could_change(ours, theirs, decision, verdict):
     new, old = (
-        replace(concluded(towards_target(share)), guesswork=Guesswork({1: untried}, 10, 20))
+        replace(
+            concluded(towards_target(share)), positivity=PositivitySensitivity({1: untried}, 10, 20)
+        )
         for share, untried in ((1.0, ours), (0.0, theirs))
     )
     found = lift(new, old)

@@ -129,3 +129,20 @@ def test_misfit_is_the_mean_trace_over_pairs_of_distinct_rows():
     m = [np.eye(width) - np.outer(u, g) for u, g in zip(found.u, found.g, strict=True)]
     naive = np.mean([np.trace(a.T @ b) for a, b in permutations(m, 2)]) / width
     assert tau_misfit(block_sums(log, tables, np.arange(6))) == pytest.approx(naive)
+
+
+def test_a_weight_of_two_counts_as_the_row_or_the_start_twice():
+    rng = np.random.default_rng(3)
+    log, tables, block = tiny_log(rng, 8), Tables(rng), np.arange(8) % 4
+    rows, starts = np.array([*range(8), 2, 5]), np.array([0, 1, 2, 3, 3])
+    found = terms(log, Models(tables, tables, tables))
+    weighted = found._replace(weight=np.bincount(rows), start_weight=np.bincount(starts))
+    twice = found._make(
+        part[starts if name.startswith("start") else rows] for name, part in found._asdict().items()
+    )
+    one, other = (
+        sum_terms(weighted, block, np.arange(4), 4),
+        sum_terms(twice, block[rows], starts, 4),
+    )
+    assert estimates_by_order(one, 4) == pytest.approx(estimates_by_order(other, 4), abs=1e-10)
+    assert sum(scores_by_order(one, 4)) == pytest.approx(sum(scores_by_order(other, 4)), abs=1e-10)

@@ -29,10 +29,10 @@ def test_each_row_is_held_out_once_in_each_repeat_and_no_fold_lacks_rows_or_star
     split = split_log(log, Settings(seed=seed))
     held_out = [split.held_out(log, fold) for fold in split.folds]
     assert (np.bincount(np.concatenate([rows for rows, _ in held_out])) == split.repeats).all()
-    assert np.bincount(split.row_group).min() > 0
+    assert np.bincount(split.row_cluster).min() > 0
     for fold, (rows, starts) in zip(split.folds, held_out, strict=True):
         training = split.training(log, fold)
-        assert len(fold.groups) >= 5
+        assert len(fold.clusters) >= 5
         assert len(rows) + len(training) == len(log)
         assert min(len(starts), len(training.start)) > 0
 
@@ -40,19 +40,19 @@ def test_each_row_is_held_out_once_in_each_repeat_and_no_fold_lacks_rows_or_star
 def test_episodes_stay_whole_and_keep_their_starts():
     log = log_of([30] * 25)
     split = split_log(log, Settings())
-    assert (split.row_group == split.start_group[log.episode]).all()
+    assert (split.row_cluster == split.start_cluster[log.episode]).all()
 
 
 @pytest.mark.parametrize(("units", "whole", "folds"), [(30, True, 4), (12, True, 2), (4, False, 4)])
 def test_units_stay_whole_where_there_are_enough(units, whole, folds):
     log = replace(log_of([10] * 120), episode_unit=np.arange(120) % units)
     split = split_log(log, Settings(repeats=1))
-    pairs = set(zip(log.episode_unit[log.episode], split.row_group, strict=True))
+    pairs = set(zip(log.episode_unit[log.episode], split.row_cluster, strict=True))
     assert (len(pairs) == units, split.units_kept_whole, len(split.folds)) == (whole, whole, folds)
 
 
 def test_a_few_starts_are_treated_as_fixed():
-    assert split_log(log_of([300] * 3), Settings()).start_group is None
+    assert split_log(log_of([300] * 3), Settings()).start_cluster is None
 
 
 def test_too_many_folds_for_the_rows_is_refused():

@@ -73,10 +73,10 @@ def test_the_papers_standard_error_agrees_when_the_nuisances_are_exact():
 
 
 def test_auto_stays_at_order_one_unless_a_higher_order_is_needed():
-    spoiled = replace(EXACT, q=WRONG["q"], w=WRONG["w"])
+    misspecified = replace(EXACT, q=WRONG["q"], w=WRONG["w"])
     logs = [tabular_sample(CIRCLE, 200, 50, seed) for seed in range(20)]
     assert np.mean([infer(log, EXACT).order == 1 for log in logs]) >= 0.9
-    chosen = [infer(log, spoiled) for log in logs]
+    chosen = [infer(log, misspecified) for log in logs]
     assert min(result.order for result in chosen) == 2
     assert np.mean([result.lower <= TRUTH <= result.upper for result in chosen]) >= 0.85
 

@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from exact import tabular_sample
 
 import d2ope
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
-from d2ope.nuisance import behaviour, fqe, omega, tau
-from d2ope.nuisance.features import basis
+from d2ope.nuisance.fqe import FittedQEvaluation, retrace_correction, trace_coefficients
 from d2ope.nuisance.networks import Adam, Layer
+from d2ope.nuisance.omega import MinimaxOmega
+from d2ope.nuisance.tau import MinimaxTau
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle, Shifting
-from d2ope.util.arrays import sums_ahead
+from d2ope.util.arrays import discounted_cumsum
 
 QUICK = {"folds": 2, "repeats": 1}
 TASK = Shifting(steps=60)
@@ -93,17 +95,53 @@ def test_each_learner_finds_the_circles_exact_nuisance():
     log = circle.log(200, 0).drop(columns="propensity")
     sample = load_problem(log, LogSpec(state=["x0"]), {"p": circle.target}, 0.95).samples["p"]
     exact = TabularNuisances.exact(circle, np.full((3, 2), 1 / 6))
-    shared = basis.fit_basis(sample, behaviour.fit_logging_policy(sample, 0), 0)
-    weights = omega.fit_omega(sample, shared, 0)
+    weights = MinimaxOmega().fit(sample, 0)
     taken = sample.policy > 0
-    assert fqe.fit_q(sample, shared, 0).values(sample)[taken] == pytest.approx(
+    assert FittedQEvaluation().fit(sample, 0).values(sample)[taken] == pytest.approx(
         exact.values(sample)[taken], abs=0.2
     )
     assert weights.weights(sample) == pytest.approx(exact.weights(sample), rel=0.1)
-    fitted = tau.fit_tau(sample, shared, weights, 0, wide=True).towers(sample)
+    fitted = MinimaxTau(wide=True).fit(sample, 0).towers(sample)
     true = exact.towers(sample)
     wanted = true.u[:50] @ true.v_mean[:50].T
     assert fitted.u[:50] @ fitted.v_mean[:50].T == pytest.approx(wanted, abs=0.1 * wanted.max())
+
+
+def test_the_default_learners_given_as_a_users_give_the_same_and_their_fields_count(plain):
+    assert run(LOG, q=FittedQEvaluation(), omega=MinimaxOmega(), tau=MinimaxTau()) == plain
+    assert run(LOG, q=FittedQEvaluation(rounds=1)).fqe != plain.fqe
+
+
+@pytest.mark.parametrize(
+    ("learner", "untrained"),
+    [
+        (FittedQEvaluation(), FittedQEvaluation(rounds=0)),
+        (MinimaxOmega(), MinimaxOmega(steps=0)),
+        (MinimaxTau(), MinimaxTau(ridges=(1e9,))),
+    ],
+    ids=["q", "omega", "tau"],
+)
+def test_fitting_lowers_the_held_out_loss(learner, untrained):
+    training, held_out = (
+        load_problem(TASK.log(60, 0), LogSpec(state=["x*"]), {"p": TASK.target}, 0.9)
+        .samples["p"]
+        .subset(np.arange(half * 1770, (half + 1) * 1770), np.arange(60))
+        for half in (0, 1)
+    )
+    fitted, rough = (
+        learner.held_out_loss(one.fit(training, 0), held_out) for one in (learner, untrained)
+    )
+    assert fitted < 0.9 * rough
+
+
+def test_retrace_on_the_targets_own_log_is_the_discounted_sum_of_td_errors():
+    sample = tabular_sample(Circle(), 2, 5, 0)
+    delta = np.arange(10.0)
+    found = retrace_correction(delta, trace_coefficients(sample, np.ones(10), 1.0))
+    assert found[[0, 5]] == pytest.approx(delta.reshape(2, 5) @ 0.95 ** np.arange(5))
+    assert retrace_correction(
+        delta, trace_coefficients(sample, np.zeros(10), 1.0)
+    ) == pytest.approx(delta)
 
 
 def test_a_users_learners_are_used_as_they_are():
@@ -166,10 +204,10 @@ def test_adam_takes_the_same_steps_as_torchs():
     assert ours.weight.detach().numpy() == pytest.approx(theirs.weight.detach().numpy(), abs=1e-4)
 
 
-def test_sums_ahead_equals_the_loop():
+def test_the_discounted_cumulative_sum_equals_the_loop():
     rng = np.random.default_rng(0)
-    values, carry = rng.normal(size=300), rng.choice([0, 0.9, 1, 1, 1], 300)
+    values, discounts = rng.normal(size=300), rng.choice([0, 0.9, 1, 1, 1], 300)
     expected = values.copy()
     for row in range(298, -1, -1):
-        expected[row] += carry[row] * expected[row + 1]
-    assert sums_ahead(values, carry) == pytest.approx(expected)
+        expected[row] += discounts[row] * expected[row + 1]
+    assert discounted_cumsum(values, discounts) == pytest.approx(expected)

@@ -53,7 +53,8 @@ def test_sampled_training_batches_chunks_and_parts_still_give_the_value(monkeypa
     monkeypatch.setattr(held_out, "ROWS_PER_PART", 2000)
     monkeypatch.setattr(held_out, "MAX_CHUNK", 700)
     monkeypatch.setattr(networks, "CHUNK", 300)
-    monkeypatch.setattr(omega, "BATCH", 500)
     circle = Circle()
-    result = d2ope.evaluate(circle.log(200, 0), circle.target, "x0", 0.95, folds=2)
+    result = d2ope.evaluate(
+        circle.log(200, 0), circle.target, "x0", 0.95, folds=2, omega=omega.MinimaxOmega(batch=500)
+    )
     assert abs(result.estimate - circle.true_value()) < 3 * result.std_error < 0.2

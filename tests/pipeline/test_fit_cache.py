@@ -1,9 +1,15 @@
+import json
 import os
+import shutil
+import subprocess
+import sys
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 from made_up import small_log
 
+import d2ope
 from d2ope.core.settings import Settings
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
@@ -12,6 +18,35 @@ from d2ope.pipeline.fit_cache import FitCache
 from d2ope.pipeline.runner import Step
 
 STEP = Step("p", 1)
+EDIT_EACH_MODULE = """
+import json, sys
+from datetime import timedelta
+from pathlib import Path
+import pandas as pd
+from d2ope.core.settings import Settings
+from d2ope.loading.load import load_problem
+from d2ope.logs.spec import LogSpec
+from d2ope.pipeline import fit_cache, graph
+from d2ope.pipeline.runner import Step
+
+log = pd.DataFrame({"x": range(40), "action": [0, 1] * 20, "reward": 1.0})
+problem = load_problem(log, LogSpec(state=["x"]), {"p": "uniform"}, 0)
+
+def cache():
+    fit_cache._code.cache_clear()
+    return fit_cache.FitCache.open(Path("fits"), timedelta(1), problem, Settings())
+
+cache().put("fit Q", Step("p", 1), "the fit")
+reused = {}
+for name in [name for name in sys.modules if name.startswith("d2ope.")]:
+    file = Path(sys.modules[name].__file__)
+    assert file.is_relative_to(Path.cwd())
+    source = file.read_bytes()
+    file.write_bytes(source + b"CHANGED = True")
+    reused[name] = cache().get("fit Q", Step("p", 1)) is not None
+    file.write_bytes(source)
+print(json.dumps(reused | {"unchanged": cache().get("fit Q", Step("p", 1)) is not None}))
+"""
 
 
 @pytest.fixture
@@ -64,3 +99,20 @@ def test_fits_are_pruned_by_age_and_by_size(cache, tmp_path, monkeypatch):
 def test_a_folder_that_others_can_reach_is_not_used(cache, tmp_path):
     (tmp_path / "fits").chmod(0o777)
     assert cache() is None
+
+
+def test_a_change_to_any_module_that_shapes_a_fit_makes_the_kept_fits_miss(tmp_path):
+    """A copy of the package is edited, in a process that imports that copy."""
+    package = Path(d2ope.__file__).parent
+    shutil.copytree(package, tmp_path / "d2ope", ignore=shutil.ignore_patterns("__pycache__"))
+    run = subprocess.run(
+        [sys.executable, "-c", EDIT_EACH_MODULE],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert run.returncode == 0, run.stderr
+    reused = json.loads(run.stdout)
+    assert {"d2ope.nuisance.fqe", "d2ope.debias.folds", "d2ope.core.target"} <= set(reused)
+    assert [module for module, is_reused in reused.items() if is_reused] == ["unchanged"]

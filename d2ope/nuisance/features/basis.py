@@ -1,13 +1,14 @@
 """Features of the state that Q, ω and τ share. They depend on the log alone, not on the policy.
 
-A wide dictionary (the state, a network's hidden layer, and squares and waves along the directions
-that the network responds to) is cut down to the combinations that are large and change slowly.
-Those are where a value function is large, and where a new policy's visits drift from the log's.
+A wide dictionary (the state, a network's hidden layer, and squares and random Fourier features
+along the directions that the network responds to) is cut down to the combinations that are large
+and change slowly. Those are where a value function is large, and where a new policy's visits drift
+from the log's.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -17,22 +18,15 @@ from torch import Tensor
 from d2ope.core.transitions import States, Transitions
 from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.nuisance.features.encoding import Encoder, principal_axes
-from d2ope.nuisance.features.outcomes import OutcomeNetwork, fit_outcomes
+from d2ope.nuisance.features.outcomes import OutcomeLearner, OutcomeNetwork
 from d2ope.nuisance.networks import growth, tensor
 from d2ope.util.arrays import Floats, Ints
 
-ROWS_FOR_MOMENTS = 50_000
-DIRECTIONS = 4
-WAVES = 64
-# The prior size of each part of the dictionary: state, hidden layer, predictions, squares, waves.
-PART_SIZES = (1.0, 1.5, 2.0, 3.0, 1.0)
-# How much a feature's prior size counts against its slowness.
-SMALLNESS_PENALTY = 0.03
 MAX_FEATURE_NORM = 4.0
 AS_FITTED = (1.0, 0.0, 0.0)
 
 
-class Description(NamedTuple):
+class Embedding(NamedTuple):
     """What the basis says of each state.
 
     Attributes:
@@ -59,18 +53,18 @@ class Dictionary:
     frequencies: Tensor
     phases: Tensor
 
-    def describe(self, states: States) -> Description:
+    def embed(self, states: States) -> Embedding:
         inputs = torch.from_numpy(self.encoder(states))
-        return Description(inputs, *self.outcomes.forward(inputs), inputs @ self.directions)
+        return Embedding(inputs, *self.outcomes.forward(inputs), inputs @ self.directions)
 
-    def parts(self, seen: Description) -> list[Tensor]:
-        waves = torch.addmm(self.phases, seen.inputs, self.frequencies).cos()
-        return [seen.inputs, seen.hidden, seen.shared, seen.squares, waves]
+    def parts(self, embedding: Embedding) -> list[Tensor]:
+        fourier = torch.addmm(self.phases, embedding.inputs, self.frequencies).cos()
+        return [embedding.inputs, embedding.hidden, embedding.shared, embedding.squares, fourier]
 
 
 @dataclass(frozen=True)
 class Basis:
-    """One fold's features. `ratios.adapted` sets the last three fields for each target.
+    """One fold's features. `ratios.recalibrated` sets the last three fields for each target.
 
     Attributes:
         sizes: The prior variance of a value function along each feature, largest first.
@@ -89,16 +83,18 @@ class Basis:
     calibration: tuple[float, ...] = AS_FITTED
     propensity_misfit: float = 0.0
 
-    def features(self, seen: Description) -> Tensor:
+    def features(self, embedding: Embedding) -> Tensor:
         """Uncorrelated and of unit variance over the log, and bounded everywhere."""
-        return bounded((torch.cat(self.dictionary.parts(seen), dim=1) - self.centre) @ self.axes)
+        return bounded(
+            (torch.cat(self.dictionary.parts(embedding), dim=1) - self.centre) @ self.axes
+        )
 
-    def effect(self, seen: Description, probabilities: Floats) -> Tensor:
+    def effect(self, embedding: Embedding, probabilities: Floats) -> Tensor:
         """What actions drawn with these probabilities add to the predicted outcomes."""
         if len(self.action_order) == 1:
-            return torch.zeros_like(seen.shared)
+            return torch.zeros_like(embedding.shared)
         mix = tensor(probabilities[:, self.action_order])
-        return self.dictionary.outcomes.effect(seen.hidden, mix)
+        return self.dictionary.outcomes.effect(embedding.hidden, mix)
 
 
 def bounded(features: Tensor) -> Tensor:
@@ -107,31 +103,82 @@ def bounded(features: Tensor) -> Tensor:
     return features / (norms / MAX_FEATURE_NORM).clamp(min=1)
 
 
-def fit_basis(log: Transitions, logging_policy: LoggingPolicy, seed: int) -> Basis:
-    rng = np.random.default_rng(seed)
-    encoder = logging_policy.encoder
-    inputs = torch.from_numpy(encoder(log.states[log.state]))
-    actions = torch.from_numpy(np.argsort(logging_policy.action_order)[log.action])
-    outcomes = fit_outcomes(log, inputs, actions, rng)
+@dataclass(frozen=True)
+class BasisLearner:
+    """Attributes:
+    size: How many features are kept from a small log. It grows with the log, to `max_size`.
+    directions: How many coordinates have their squares and products taken.
+    part_sizes: The prior size of each part of the dictionary: the state, the hidden layer, the
+        predictions, the squares and the Fourier features.
+    smallness_penalty: How much a feature's prior size counts against its slowness.
+    """
 
-    rows = np.arange(0, len(log), -(-len(log) // ROWS_FOR_MOMENTS))
-    metric = _relevance(outcomes, inputs[rows])
-    scaled = inputs[rows].numpy() @ metric
-    axes, sizes = principal_axes(scaled - scaled.mean(axis=0), DIRECTIONS)
-    dictionary = Dictionary(
-        encoder,
-        outcomes,
-        directions=tensor(metric @ axes * (sizes / sizes.max(initial=0)) ** 0.125),
-        frequencies=tensor(metric @ rng.normal(size=(len(metric), WAVES))),
-        phases=tensor(rng.uniform(0, 2 * np.pi, WAVES)),
-    )
-    centre, axes, sizes = _slow_features(dictionary, log, rows)
-    features = tensor(centre), tensor(axes), sizes
-    return Basis(dictionary, logging_policy, *features, len(log), seed, logging_policy.action_order)
+    outcomes: OutcomeLearner = field(default_factory=OutcomeLearner)
+    size: int = 20
+    max_size: int = 96
+    directions: int = 4
+    fourier_features: int = 64
+    part_sizes: tuple[float, ...] = (1.0, 1.5, 2.0, 3.0, 1.0)
+    smallness_penalty: float = 0.03
+    rows_for_moments: int = 50_000
+
+    def fit(self, log: Transitions, logging_policy: LoggingPolicy, seed: int) -> Basis:
+        rng = np.random.default_rng(seed)
+        encoder, order = logging_policy.encoder, logging_policy.action_order
+        inputs = torch.from_numpy(encoder(log.states[log.state]))
+        outcomes = self.outcomes.fit(
+            log, inputs, torch.from_numpy(np.argsort(order)[log.action]), rng
+        )
+
+        rows = np.arange(0, len(log), -(-len(log) // self.rows_for_moments))
+        metric = gradient_outer_product_metric(outcomes, inputs[rows])
+        scaled = inputs[rows].numpy() @ metric
+        axes, sizes = principal_axes(scaled - scaled.mean(axis=0), self.directions)
+        dictionary = Dictionary(
+            encoder,
+            outcomes,
+            directions=tensor(metric @ axes * (sizes / sizes.max(initial=0)) ** 0.125),
+            frequencies=tensor(metric @ rng.normal(size=(len(metric), self.fourier_features))),
+            phases=tensor(rng.uniform(0, 2 * np.pi, self.fourier_features)),
+        )
+        centre, axes, sizes = self._slow_features(dictionary, log, rows)
+        return Basis(
+            dictionary, logging_policy, tensor(centre), tensor(axes), sizes, len(log), seed, order
+        )
+
+    def _slow_features(
+        self, dictionary: Dictionary, log: Transitions, rows: Ints
+    ) -> tuple[Floats, Floats, Floats]:
+        """Maximise Var f / (E[(f(s) - γ f(s'))²] + a penalty on f's coefficients)."""
+        parts = dictionary.parts(dictionary.embed(log.states[log.state[rows]]))
+        spreads = [
+            max(float(part.var(dim=0, correction=0).sum()) if part.numel() else 0, 1e-8)
+            for part in parts
+        ]
+        scale = np.repeat(self.part_sizes / np.sqrt(spreads), [part.shape[1] for part in parts])
+        here = torch.cat(parts, dim=1).double().numpy()
+        centre = here.mean(axis=0)
+        axes, sizes = principal_axes((here - centre) * scale, len(scale))
+        axes = scale[:, None] * axes
+        moving = log.discount[rows] > 0
+        change_moment = np.eye(len(sizes))
+        if moving.sum() > len(sizes):
+            following = dictionary.embed(log.states[log.next_state[rows[moving]]])
+            ahead = torch.cat(dictionary.parts(following), dim=1).numpy() - centre
+            change = (here[moving] - centre - log.gamma * ahead) @ axes
+            change_moment = change.T @ change / len(change)
+        roughness, rotation = np.linalg.eigh(
+            change_moment + np.diag(self.smallness_penalty / sizes)
+        )
+        count = min(self.max_size, int(self.size * growth(len(log)) ** 0.3), len(log) // 10)
+        return centre, (axes @ rotation)[:, :count], 1 / roughness[:count]
 
 
-def _relevance(outcomes: OutcomeNetwork, inputs: Tensor) -> Floats:
-    """A linear map that stretches the inputs where predictions change, to unit total variance."""
+def gradient_outer_product_metric(outcomes: OutcomeNetwork, inputs: Tensor) -> Floats:
+    """(Σ ∇f ∇fᵀ)^¼ over the predictions f, scaled so that the inputs get unit total variance.
+
+    It stretches the inputs along the directions in which outcomes change.
+    """
     inputs = inputs[:: -(-len(inputs) // 1000)].clone().requires_grad_()
     hidden, shared = outcomes.forward(inputs)
     actions = len(outcomes.offsets)
@@ -145,29 +192,3 @@ def _relevance(outcomes: OutcomeNetwork, inputs: Tensor) -> Floats:
     sizes = np.maximum(sizes, 1e-6 * sizes[-1])
     metric: Floats = (directions * (sizes / sizes[-1]) ** 0.25) @ directions.T
     return metric / (np.sqrt((inputs.detach().numpy() @ metric).var(axis=0).sum()) or 1.0)
-
-
-def _slow_features(
-    dictionary: Dictionary, log: Transitions, rows: Ints
-) -> tuple[Floats, Floats, Floats]:
-    """Maximise Var f / (E[(f(s) - γ f(s'))²] + a penalty on f's coefficients)."""
-    parts = dictionary.parts(dictionary.describe(log.states[log.state[rows]]))
-    spreads = [
-        max(float(part.var(dim=0, correction=0).sum()) if part.numel() else 0, 1e-8)
-        for part in parts
-    ]
-    scale = np.repeat(PART_SIZES / np.sqrt(spreads), [part.shape[1] for part in parts])
-    here = torch.cat(parts, dim=1).double().numpy()
-    centre = here.mean(axis=0)
-    axes, sizes = principal_axes((here - centre) * scale, len(scale))
-    axes = scale[:, None] * axes
-    moving = log.discount[rows] > 0
-    change_moment = np.eye(len(sizes))
-    if moving.sum() > len(sizes):
-        following = dictionary.describe(log.states[log.next_state[rows[moving]]])
-        ahead = torch.cat(dictionary.parts(following), dim=1).numpy() - centre
-        change = (here[moving] - centre - log.gamma * ahead) @ axes
-        change_moment = change.T @ change / len(change)
-    roughness, rotation = np.linalg.eigh(change_moment + np.diag(SMALLNESS_PENALTY / sizes))
-    count = min(96, int(20 * growth(len(log)) ** 0.3), len(log) // 10)
-    return centre, (axes @ rotation)[:, :count], 1 / roughness[:count]

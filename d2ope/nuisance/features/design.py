@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from d2ope.core.target import departure_from_target, target_mean
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis, bounded
 from d2ope.nuisance.features.encoding import principal_axes
@@ -17,11 +18,12 @@ from d2ope.nuisance.ratios import action_ratio
 from d2ope.util.arrays import Floats
 
 MAX_ROWS = 200_000
+MAX_CONTRASTS = 12
 MAX_ACTION_FLAGS = 16
 MIN_CONTRAST_SIZE = 1e-3
 
 
-def thinned(sample: Sample, most: int = MAX_ROWS) -> Sample:
+def subsample(sample: Sample, most: int = MAX_ROWS) -> Sample:
     """At most so many rows and starts, drawn at random."""
     if max(len(sample), len(sample.start)) <= most:
         return sample
@@ -32,7 +34,7 @@ def thinned(sample: Sample, most: int = MAX_ROWS) -> Sample:
     return sample.subset(rows, starts)
 
 
-class View(NamedTuple):
+class DesignMatrices(NamedTuple):
     """Features of a sample, in float32.
 
     Attributes:
@@ -49,34 +51,33 @@ class View(NamedTuple):
     ratio: Floats
 
 
-def view(sample: Sample, basis: Basis) -> View:
+def design_matrices(sample: Sample, basis: Basis) -> DesignMatrices:
     # The seed names the fold's basis, also where each model has brought a copy from its worker.
     if basis.seed not in sample.memo:
-        sample.memo[basis.seed] = _view(sample, basis)
-    seen: View = sample.memo[basis.seed]
-    return seen
+        sample.memo[basis.seed] = _design_matrices(sample, basis)
+    design: DesignMatrices = sample.memo[basis.seed]
+    return design
 
 
-def _view(sample: Sample, basis: Basis) -> View:
+def _design_matrices(sample: Sample, basis: Basis) -> DesignMatrices:
     def describe_states(rows: slice) -> Tensor:
-        seen = basis.dictionary.describe(sample.states[rows])
-        constant = torch.ones(len(seen.inputs), 1)
-        return torch.cat([constant, basis.features(seen), seen.position, seen.squares], dim=1)
+        embedding = basis.dictionary.embed(sample.states[rows])
+        constant = torch.ones(len(embedding.inputs), 1)
+        return torch.cat(
+            [constant, basis.features(embedding), embedding.position, embedding.squares], dim=1
+        )
 
     def describe_actions(rows: slice) -> Tensor:
-        states, actions = sample.state[rows], sample.action[rows]
-        policy = sample.policy[states]
-        departure = -policy
-        departure[np.arange(len(states)), actions] += 1
-        seen = basis.dictionary.describe(sample.states[states])
-        disfavour = tensor(-(departure * policy).sum(axis=1, keepdims=True))
+        states, departure = sample.state[rows], departure_from_target(sample, rows)
+        embedding = basis.dictionary.embed(sample.states[states])
+        disfavour = tensor(-target_mean(sample, departure, states)[:, None])
         flags = tensor(0.2 * departure[:, basis.action_order[:MAX_ACTION_FLAGS]])
-        return torch.cat([disfavour, basis.effect(seen, departure), flags], dim=1)
+        return torch.cat([disfavour, basis.effect(embedding, departure), flags], dim=1)
 
     of_state = in_chunks(describe_states, len(sample.states))
     width = 1 + len(basis.sizes)
     contrast, ratio = in_chunks(describe_actions, len(sample)), action_ratio(sample, basis)
-    return View(of_state[:, :width], of_state[:, width:], contrast, ratio)
+    return DesignMatrices(of_state[:, :width], of_state[:, width:], contrast, ratio)
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Contrasts:
     sizes: Floats
 
     @classmethod
-    def fit(cls, contrast: Tensor, weights: Floats, most: int) -> Contrasts:
+    def fit(cls, contrast: Tensor, weights: Floats, most: int = MAX_CONTRASTS) -> Contrasts:
         scaled = contrast.numpy() * np.sqrt(weights / (weights.mean() or 1.0))[:, None]
         axes, sizes = principal_axes(scaled, most)
         return cls(tensor(axes[:, sizes > MIN_CONTRAST_SIZE]), sizes[sizes > MIN_CONTRAST_SIZE])
@@ -102,7 +103,7 @@ def bellman_difference(sample: Sample, of_state: Tensor, contrast: Tensor) -> Te
     return torch.cat([of_state[sample.state] - ahead, contrast], dim=1)
 
 
-def horizon(sample: Sample, weights: Floats) -> float:
-    """The scale that gives these weights E[w (1 - γ)] = 1, where γ is 0 at a termination."""
+def effective_horizon(sample: Sample, weights: Floats) -> float:
+    """1 / E[weights (1 - γ)], where γ is 0 at a termination. It scales the weights to w."""
     ending = 1 - sample.discount
     return 1 / max(float(np.mean(weights * ending)), 1e-3 * float(ending.mean()), 0.5 / len(sample))

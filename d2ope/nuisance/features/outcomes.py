@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -9,21 +11,23 @@ from torch.nn.functional import silu
 
 from d2ope.core.transitions import Transitions
 from d2ope.nuisance.networks import Layer, Schedule, growth, tensor, train
-from d2ope.util.arrays import Floats, sums_ahead
-
-# Returns that look about 1, 3 and 10 steps ahead.
-LOOKAHEADS = (0.0, 0.6, 0.9)
-# Action effects learn more slowly than what the actions share, which shrinks the rare ones.
-EFFECT_SCALE = 0.3
+from d2ope.util.arrays import Floats, discounted_cumsum
 
 
 class OutcomeNetwork(nn.Module):
     """Predicts short returns and terminations. Its hidden layers learn what value depends on."""
 
     def __init__(
-        self, inputs: int, actions: int, targets: int, width: int, rng: np.random.Generator
+        self,
+        inputs: int,
+        actions: int,
+        targets: int,
+        width: int,
+        effect_scale: float,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__()
+        self.effect_scale = effect_scale
         self.first = Layer(inputs, 2 * width, rng, gain=0.5)
         self.second = Layer(2 * width, width, rng)
         self.shared = Layer(width, targets, rng, gain=0)
@@ -46,32 +50,51 @@ class OutcomeNetwork(nn.Module):
         else:
             slopes = (mix @ self.slopes.view(actions, -1)).view(-1, targets, width)
             sloped = (hidden[:, None] * slopes).sum(dim=2)
-        return EFFECT_SCALE * (sloped + mix @ self.offsets)
+        return self.effect_scale * (sloped + mix @ self.offsets)
 
 
-def fit_outcomes(
-    log: Transitions, inputs: Tensor, actions: Tensor, rng: np.random.Generator
-) -> OutcomeNetwork:
-    targets, count = tensor(_short_returns(log)), len(log.actions)
-    width = int(24 * growth(len(log)) ** 0.15)
-    network = OutcomeNetwork(inputs.shape[1], count, targets.shape[1], width, rng)
-    one_hot = torch.eye(count)
+@dataclass(frozen=True)
+class OutcomeLearner:
+    """The width and the steps grow with the log.
 
-    def loss(rows: Tensor) -> Tensor:
-        hidden, shared = network.forward(inputs[rows])
-        predicted = shared + network.effect(hidden, one_hot[actions[rows]])
-        return (predicted - targets[rows]).square().mean()
+    Attributes:
+        lookaheads: Extra discounts, for returns that look about 1, 3 and 10 steps ahead.
+        effect_scale: Action effects learn more slowly than what the actions share, which shrinks
+            the rare ones.
+    """
 
-    train(network, loss, len(log), Schedule.for_rows(len(log), steps=240, rate=0.012), rng)
-    return network
+    width: int = 24
+    steps: int = 240
+    learning_rate: float = 0.012
+    lookaheads: tuple[float, ...] = (0.0, 0.6, 0.9)
+    effect_scale: float = 0.3
+
+    def fit(
+        self, log: Transitions, inputs: Tensor, actions: Tensor, rng: np.random.Generator
+    ) -> OutcomeNetwork:
+        targets, count = tensor(_short_returns(log, self.lookaheads)), len(log.actions)
+        width = int(self.width * growth(len(log)) ** 0.15)
+        network = OutcomeNetwork(
+            inputs.shape[1], count, targets.shape[1], width, self.effect_scale, rng
+        )
+        one_hot = torch.eye(count)
+
+        def loss(rows: Tensor) -> Tensor:
+            hidden, shared = network.forward(inputs[rows])
+            predicted = shared + network.effect(hidden, one_hot[actions[rows]])
+            return (predicted - targets[rows]).square().mean()
+
+        schedule = Schedule.for_rows(len(log), self.steps, self.learning_rate)
+        train(network, loss, len(log), schedule, rng)
+        return network
 
 
-def _short_returns(log: Transitions) -> Floats:
+def _short_returns(log: Transitions, lookaheads: tuple[float, ...]) -> Floats:
     signals = [s for s in (log.reward, (log.discount == 0).astype(float)) if np.ptp(s) > 0]
-    carry = log.discount * log.continues
+    discounts = log.discount * log.continues
     returns = [
-        sums_ahead(signal - signal.mean(), lookahead * carry)
+        discounted_cumsum(signal - signal.mean(), lookahead * discounts)
         for signal in signals
-        for lookahead in (LOOKAHEADS if carry.any() else LOOKAHEADS[:1])
+        for lookahead in (lookaheads if discounts.any() else lookaheads[:1])
     ]
     return np.column_stack([(y - y.mean()) / y.std() for y in returns] or [np.zeros(len(log))])

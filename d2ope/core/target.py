@@ -1,0 +1,32 @@
+"""All that the estimator asks of the target policy π. No other module indexes its table."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from d2ope.core.transitions import Sample
+from d2ope.util.arrays import Floats, Ints, draw
+
+EVERY_STATE = slice(None)
+
+
+def target_distribution(sample: Sample, states: Ints | slice = EVERY_STATE) -> Floats:
+    """π(· | s), with a row for each of `states`."""
+    return sample.policy[states]
+
+
+def target_mean(sample: Sample, values: Floats, states: Ints | slice = EVERY_STATE) -> Floats:
+    """f̄(s) = Σₐ π(a | s) f(s, a). `values` is indexed [state, action], and may have more axes."""
+    mean: Floats = np.einsum("sa,sa...->s...", target_distribution(sample, states), values)
+    return mean
+
+
+def departure_from_target(sample: Sample, rows: slice) -> Floats:
+    """1[a = a_j] - π(a | s_j). Its product with f(s_j, ·) is the advantage f(x_j) - f̄(s_j)."""
+    departure = -target_distribution(sample, sample.state[rows])
+    departure[np.arange(len(departure)), sample.action[rows]] += 1
+    return departure
+
+
+def draw_target_actions(sample: Sample, states: Ints, rng: np.random.Generator) -> Ints:
+    return draw(target_distribution(sample, states), rng)

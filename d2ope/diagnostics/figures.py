@@ -1,0 +1,73 @@
+"""The figures in `Result.diagnostics`, from the held-out sums."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from d2ope.core.transitions import Sample
+from d2ope.debias import chain
+from d2ope.debias.folds import Split
+from d2ope.debias.order import Choice
+from d2ope.debias.sums import Sums
+from d2ope.diagnostics.row_sums import (
+    DiagnosticSums,
+    effective_count,
+    mean_weight,
+    weight_in_heaviest,
+)
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics
+
+
+def weight_figures(
+    row_sums: Sequence[DiagnosticSums], sums: Sequence[Sums], repeats: int
+) -> dict[str, float]:
+    w, w_squared, rows = (sum(getattr(t, n) for t in row_sums) for n in ("w", "w_squared", "rows"))
+    mass, sizes = (
+        np.concatenate([t.mass for t in row_sums]),
+        np.concatenate([s.weight for s in sums]),
+    )
+    events = np.sum([t.events for t in row_sums], axis=0)
+    bands = np.sum([t.bands for t in row_sums], axis=0)
+    return {
+        "effective_rows": effective_count(w, w_squared) / repeats,
+        "effective_events": effective_count(*events) / repeats,
+        "largest_weight_share": max(t.heaviest for t in row_sums) * repeats / (w or 1.0),
+        "weight_in_top_1_percent": weight_in_heaviest(bands, 0.01),
+        "weight_in_top_10_percent": weight_in_heaviest(bands, 0.1),
+        "mean_weight": mean_weight(row_sums),
+        "weight_mass": mass.sum() / rows,
+        "weight_mass_error": np.linalg.norm(mass - sizes * mass.sum() / rows) * repeats**0.5 / rows,
+    }
+
+
+def chain_figures(sums: Sequence[Sums], choice: Choice, decisions: float) -> dict[str, float]:
+    left, noise = np.mean([chain.imbalance_left(fold, choice.order) for fold in sums], axis=0)
+    return {
+        "order": choice.order,
+        "bias_left": choice.bias_left,
+        "chain_contracts": choice.contracts,
+        "imbalance_left": np.sqrt(max(0.0, left - 3 * noise)) / max(decisions, 1.0),
+        "tau_misfit": np.mean([chain.tau_misfit(fold.merged(chain.MAX_BLOCKS)) for fold in sums]),
+    }
+
+
+def log_figures(sample: Sample, split: Split) -> dict[str, float]:
+    return {
+        "transitions": len(sample),
+        "terminations": int(np.sum(sample.discount == 0)) if sample.gamma else 0,
+        "reward_spread": float(np.ptp(sample.reward)),
+        "starts": len(sample.start),
+        "own_starts_fixed": sample.start_episode is not None and split.start_cluster is None,
+        "units_kept_whole": split.units_kept_whole,
+        "folds": len(split.folds) // split.repeats,
+        "repeats": split.repeats,
+    }
+
+
+def fit_figures(folds: Sequence[FitDiagnostics]) -> dict[str, float]:
+    return {
+        "fqe_unsettled": float(np.mean([fold.q_unsettled for fold in folds])),
+        "propensity_misfit": float(np.mean([fold.propensity_misfit for fold in folds])),
+    }

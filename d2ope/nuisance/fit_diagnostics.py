@@ -1,0 +1,35 @@
+"""What a fitted model says of its own fit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class FitDiagnostics(NamedTuple):
+    """A model gives these as its attribute `fit_diagnostics`. One that does not has the defaults.
+
+    Attributes:
+        q_unsettled: How far, in the reward's units, Q's last round moved the estimate, if the
+            rounds ran out while the fit was still improving.
+        shared_features: How many of Q's features were learned from the same rows as the weights.
+        propensity_misfit: The held-out log loss for each row that π removes from an estimated b.
+        exact_weights: Whether w is known, and was not learned.
+        balances_basis: Whether the model is an `omega.OmegaOnBasis`.
+    """
+
+    q_unsettled: float = 0.0
+    shared_features: int = 0
+    propensity_misfit: float = 0.0
+    exact_weights: bool = False
+    balances_basis: bool = False
+
+
+def reported_by(model: object) -> FitDiagnostics:
+    return getattr(model, "fit_diagnostics", FitDiagnostics())
+
+
+def combined(q: FitDiagnostics, omega: FitDiagnostics) -> FitDiagnostics:
+    """Under exact weights no error in Q can bias the estimate, so Q's figures do not count."""
+    if omega.exact_weights:
+        return omega
+    return omega._replace(q_unsettled=q.q_unsettled, shared_features=q.shared_features)

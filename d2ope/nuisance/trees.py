@@ -1,0 +1,79 @@
+"""LightGBM as fitted-Q evaluation needs it: binned once, with new labels in every round."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import lightgbm as lgb
+import numpy as np
+
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.networks import growth, inner_split
+from d2ope.util.arrays import Floats
+
+
+@dataclass(frozen=True)
+class TreeBoosting:
+    """The leaves, and the rows in each, grow with the log. Held-out rows choose the ridge."""
+
+    per_round: int = 2
+    learning_rate: float = 0.2
+    leaves: int = 8
+    rows_per_leaf: int = 10
+    leaf_ridges: tuple[float, ...] = (8, 100)
+
+    def start(self, sample: Sample, table: Floats, labels: Floats, seed: int) -> lgb.Booster | None:
+        """A booster with no trees yet, or None where there is nothing to split on.
+
+        `table` begins with the sample's rows. Its first columns are the state, and its last the
+        action.
+        """
+        capacity, (fitted, held_out) = growth(len(sample)), inner_split(len(sample))
+        parameters = {
+            "objective": "none",
+            "learning_rate": self.learning_rate,
+            "num_leaves": int(self.leaves * capacity**0.35),
+            "min_data_in_leaf": int(self.rows_per_leaf * capacity**0.35),
+            "lambda_l2": 10,
+            # Flat leaves cannot follow a trend past the log's edge, where the target may go.
+            "linear_tree": True,
+            "max_bin": 127,
+            "min_data_per_group": 20,
+            "seed": seed % 2**31,
+            "deterministic": True,
+            "force_col_wise": True,
+            "num_threads": 1,
+            "verbose": -1,
+        }
+        categorical = [at for at, column in enumerate(sample.states.columns) if column.levels]
+        categorical.append(table.shape[1] - 1)
+        data = lgb.Dataset(
+            table[fitted], np.zeros(len(fitted)), categorical_feature=categorical, params=parameters
+        )
+        data.construct()
+        if all(data.feature_num_bin(at) <= 1 for at in range(table.shape[1])):
+            return None
+        booster = lgb.Booster(parameters, data)
+
+        def held_out_loss(ridge: float) -> float:
+            """Of one tree at full strength. It is the second: the first always has flat leaves."""
+            trial = lgb.Booster({**booster.params, "linear_lambda": ridge}, data)
+            add_trees(trial, labels[fitted], 2)
+            first, second = (predict(trial, table[held_out], tree, 1) for tree in range(2))
+            return float(np.var(labels[held_out] - first - second / self.learning_rate))
+
+        booster.reset_parameter({"linear_lambda": min(self.leaf_ridges, key=held_out_loss)})
+        return booster
+
+
+def add_trees(booster: lgb.Booster, labels: Floats, count: int) -> bool:
+    """Whether any tree could be grown."""
+    ones, before = np.ones(len(labels)), booster.current_iteration()
+    for _ in range(count):
+        if booster.update(fobj=lambda predicted, _: (predicted - labels, ones)):
+            break
+    return booster.current_iteration() > before
+
+
+def predict(booster: lgb.Booster, table: Floats, first: int, count: int = -1) -> Floats:
+    return np.asarray(booster.predict(table, first, count, raw_score=True, num_threads=1))
