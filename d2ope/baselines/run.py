@@ -86,13 +86,14 @@ def _propensities(sample: Sample, split: Split, logging: Sequence[LoggingPolicy]
 
 
 def _importance_notes(sample: Sample) -> list[Finding]:
-    notes = {
-        "estimated_propensities": sample.propensity is None
-        and "The log has no propensities, so importance sampling used estimated ones.",
-        "importance_ignores_reference": sample.start_episode is None
-        and "Importance sampling values the log's own start states, not the reference.",
-    }
-    return [Finding(code, "ok", message) for code, message in notes.items() if message]
+    notes = []
+    if sample.propensity is None:
+        message = "The log has no propensities, so importance sampling used estimated ones."
+        notes.append(Finding("estimated_propensities", "ok", message))
+    if sample.start_episode is None:
+        message = "Importance sampling values the log's own start states, not the reference."
+        notes.append(Finding("importance_ignores_reference", "ok", message))
+    return notes
 
 
 def _pair_network(

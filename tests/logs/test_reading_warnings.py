@@ -1,0 +1,142 @@
+"""Each warning from reading a log: a log that raises it, and a like one that does not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sample_logs import codes, load, steady_log, with_next
+
+# 40 episodes of 10 steps that never terminate, with two states and two equally likely actions.
+LOG = steady_log(40, cut=10)
+LAST = LOG.step == 9
+WITH_NEXT = with_next(LOG, ["x"])
+# Episodes that end by chance, unless logging stops first.
+ENDING = steady_log(200, cut=5, ending_rate=0.3)
+ONE_EPISODE = steady_log(1, cut=100)
+STARTS = pd.DataFrame({"x": [0, 1]})
+
+
+def changed(**columns):
+    return load(LOG.assign(**columns))
+
+
+def either(flags, no, yes):
+    return np.where(flags, yes, no)
+
+
+def with_reference_plan(plan):
+    log = LOG.assign(x=either(LOG.x, "basic", "pro"))
+    return load(log, reference=pd.DataFrame({"x": ["basic", plan]}))
+
+
+def with_done(done):
+    log = LOG.drop(columns="terminated").assign(done=done, truncated=LAST & (LOG.episode_id < 20))
+    return load(log, terminated="done")
+
+
+def with_time_for_step(time):
+    return load(LOG.drop(columns="step").assign(timestamp=time))
+
+
+def with_one_propensity(propensity):
+    return changed(propensity=either(LOG.index == 3, 0.5, propensity))
+
+
+# code: (a case in which it fires, a like case in which it does not)
+PAIRS = {
+    "state_columns_left_out": (
+        lambda: load(LOG, state=["*"]),
+        lambda: load(LOG, state=["x*"]),
+    ),
+    "missing_state_values": (
+        lambda: changed(x=either(LOG.index == 3, LOG.x, np.nan)),
+        lambda: changed(x=either(LOG.index == 3, LOG.x, 0.0)),
+    ),
+    "similar_categories": (
+        lambda: changed(x=either(LOG.x, "pro", "Pro")),
+        lambda: changed(x=either(LOG.x, "pro", "Plus")),
+    ),
+    "reference_categories_unknown": (
+        lambda: with_reference_plan("gold"),
+        lambda: with_reference_plan("pro"),
+    ),
+    "next_states_disagree": (
+        lambda: load(WITH_NEXT.assign(next_x=WITH_NEXT.x)),
+        lambda: load(WITH_NEXT),
+    ),
+    "similar_actions": (
+        lambda: changed(action=either(LOG.action, "email", "Email")),
+        lambda: changed(action=either(LOG.action, "email", "Mail")),
+    ),
+    "propensities_all_one": (
+        lambda: changed(propensity=1.0),
+        lambda: changed(propensity=1.0, action=0),
+    ),
+    "tiny_propensity": (
+        lambda: with_one_propensity(1e-6),
+        lambda: with_one_propensity(0.05),
+    ),
+    "propensities_miscalibrated": (
+        lambda: changed(propensity=either(LOG.action, 0.9, 0.1)),
+        lambda: changed(propensity=0.5),
+    ),
+    "independent_rows": (
+        lambda: load(WITH_NEXT.drop(columns=["episode_id", "step"]), reference=STARTS),
+        lambda: load(WITH_NEXT, reference=STARTS),
+    ),
+    "one_trajectory": (
+        lambda: load(ONE_EPISODE.drop(columns="episode_id")),
+        lambda: load(ONE_EPISODE),
+    ),
+    "episodes_in_file_order": (
+        lambda: load(LOG.assign(truncated=LAST).drop(columns="episode_id")),
+        lambda: load(LOG.assign(truncated=LAST)),
+    ),
+    "steps_in_file_order": (
+        lambda: load(LOG.drop(columns="step")),
+        lambda: load(LOG),
+    ),
+    "rows_out_of_order": (
+        lambda: with_time_for_step(100 - LOG.step),
+        lambda: with_time_for_step(100 + LOG.step),
+    ),
+    "irregular_steps": (
+        lambda: changed(step=LOG.step**2),
+        lambda: changed(step=LOG.step * 7),
+    ),
+    "late_starts": (
+        lambda: load(LOG.query("episode_id >= 10 or step >= 3")),
+        lambda: load(LOG.query("episode_id >= 10 or step < 7")),
+    ),
+    "gaps": (
+        lambda: load(LOG.query("episode_id >= 10 or step != 5")),
+        lambda: load(LOG.query("episode_id >= 10 or step != 9")),
+    ),
+    "done_includes_truncated": (
+        lambda: with_done(LAST & (LOG.episode_id < 30)),
+        lambda: with_done(LAST & LOG.episode_id.between(20, 29)),
+    ),
+    "endings_dropped": (
+        lambda: load(ENDING),
+        lambda: load(ENDING.assign(next_x=ENDING.x.shift(-1, fill_value=0))),
+    ),
+    "time_limit": (
+        lambda: load(LOG.assign(terminated=LAST), state=["x"]),
+        lambda: load(LOG.assign(terminated=LAST), state=["x", "step"]),
+    ),
+}
+
+
+def test_the_log_that_the_cases_start_from_is_sound():
+    assert not load(LOG).findings
+
+
+@pytest.mark.parametrize("code", PAIRS)
+def test_it_fires(code):
+    fires, _ = PAIRS[code]
+    assert code in codes(fires())
+
+
+@pytest.mark.parametrize("code", PAIRS)
+def test_it_stays_quiet(code):
+    _, quiet = PAIRS[code]
+    assert code not in codes(quiet())
