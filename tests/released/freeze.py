@@ -16,13 +16,15 @@ from made_up import JOB, small_log, write_job
 from pydantic import BaseModel
 
 import d2ope
-from d2ope import nuisance, policies
+from d2ope import data, nuisance, policies
 from d2ope.cli.app import app
 from d2ope.flows.evaluate import evaluate_job
 from d2ope.jobs.attempt import Attempt
 from d2ope.jobs.job import Job, load_job
 from d2ope.pipeline.graph import estimate_in_threads
+from d2ope.study import simulators
 from d2ope.study.plan import Cell
+from d2ope.study.simulators.base import Task
 from d2ope.warehouse.delivery import deliver
 from d2ope.warehouse.journal import Journal
 from d2ope.warehouse.schema import migrate
@@ -42,6 +44,7 @@ def members(thing):
             for at, p in parameters
         ]
     own = [field.name for field in fields(thing)] if is_dataclass(thing) else []
+    own += [name for name in getattr(thing, "__annotations__", ()) if name[0] != "_"]
     return own + [n for n in dir(thing) if n[0] != "_" and n not in dir(Exception) + dir(tuple)]
 
 
@@ -58,6 +61,11 @@ def surface():
     named = {"d2ope.flows.evaluate.evaluate_job": evaluate_job.fn}
     for module in (d2ope, nuisance, policies):
         named |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+    named |= {f"d2ope.data.{name}": getattr(data, name) for name in ("Sample", "States")}
+    named |= {
+        "d2ope.study.simulators.Simulator": simulators.Simulator,
+        "d2ope.study.simulators.base.Task": Task,
+    }
     lines = {" ".join(name.rsplit(".", 1)) for name in named}
     lines |= {f"{name} {one}" for name, thing in named.items() for one in members(thing)}
     for name, command in typer.main.get_command(app).commands.items():

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import pickle
 import shutil
 
 import duckdb
@@ -45,3 +46,24 @@ def test_a_warehouse_and_its_undelivered_run_open_whole(release, tmp_path, cli):
         assert [r.estimate for r in read.results] == [r["estimate"] for r in written["results"]]
         assert read.comparisons[0].message == written["comparisons"][0]["message"]
         assert (len(read.results[0].segments), len(read.alerts)) == (2, 2)
+
+
+def test_learners_and_simulators_written_for_the_first_release_run_unchanged(tmp_path, cli):
+    found = cli("study", HERE / "0.1.0" / "plan.toml", "--out", tmp_path, "--workers", 1, "--json")
+    cells = json.loads(found.out)["cells"]
+    assert (cells["coins"]["truth"], cells["coins"]["runs"], cells["circle"]["runs"]) == (1.6, 2, 2)
+    assert all(cell["estimators"]["d2ope"]["rmse"] < 0.3 for cell in cells.values())
+
+
+def test_a_study_saved_by_the_first_release_is_still_reported(tmp_path, cli):
+    saved = shutil.copytree(HERE / "0.1.0" / "study", tmp_path / "study")
+    before = (saved / "coins.jsonl").read_bytes()
+    found = cli("study", HERE / "0.1.0" / "plan.toml", "--out", saved, "--json")
+    assert json.loads(found.out)["cells"]["coins"]["runs"] == 2
+    assert (saved / "coins.jsonl").read_bytes() == before
+
+
+def test_results_pickled_by_the_first_release_open():
+    evaluation = pickle.loads((HERE / "0.1.0" / "evaluation.pickle").read_bytes())
+    assert evaluation.results == (result(),)
+    assert evaluation.to_pandas("comparisons").decision.tolist() == ["better"]
