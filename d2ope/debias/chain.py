@@ -32,7 +32,8 @@ def plug_in(sums: Sums) -> float:
 def u_statistics(blocks: Sums, count: int) -> list[float]:
     """η(m + 1) - η(m) for m = 1 to `count`: the mean of hᵀ M … M d, with m - 1 factors M.
 
-    The mean is exact, over all ordered tuples of distinct blocks.
+    Each is a complete U-statistic over ordered tuples of m + 1 distinct blocks, and a tuple counts
+    by the product of its blocks' weights.
     """
     member, tails, sizes = _tails(blocks, count)
     corrections = []
@@ -112,10 +113,10 @@ def chain_powers(sums: Sums, count: int) -> tuple[Floats, Floats]:
 def scores_by_order(clusters: Sums, orders: int) -> tuple[Floats, Floats]:
     """Each cluster's part in the error of η, through its starts and through its rows.
 
-    Both have shape (`orders`, clusters). With θ = Σ Mᵃd and λ = Σ hᵀMᵃ over a ≤ m - 2, a row's
+    Both have shape (`orders`, clusters). With θ = Σ Mᵃd and κ = Σ hᵀMᵃ over a ≤ m - 2, a row's
     score at order m is
 
-        ψ = w (δ - gᵀθ) + (uᵀλ) δ - Σ over a + c ≤ m - 3 of (hᵀMᵃu)(gᵀMᶜd)
+        ψ = w (δ - gᵀθ) + (uᵀκ) δ - Σ over a + c ≤ m - 3 of (hᵀMᵃu)(gᵀMᶜd)
 
     and a start's is Q̄ + v̄ᵀθ. The paper keeps only the first term of ψ.
     """
@@ -124,8 +125,8 @@ def scores_by_order(clusters: Sums, orders: int) -> tuple[Floats, Floats]:
     depth = np.add.outer(np.arange(orders), np.arange(orders))
     starts, rows = [], []
     for order in range(1, orders + 1):
-        theta, lam = right[: order - 1].sum(axis=0), left[: order - 1].sum(axis=0)
-        psi = clusters.w_delta - clusters.w_g @ theta + clusters.u_delta @ lam
+        theta, kappa = right[: order - 1].sum(axis=0), left[: order - 1].sum(axis=0)
+        psi = clusters.w_delta - clusters.w_g @ theta + clusters.u_delta @ kappa
         psi = psi - crossed[:, depth <= order - 3].sum(axis=1)
         rows.append(influence_on_mean(psi, clusters.weight))
         starts.append(

@@ -1,4 +1,4 @@
-"""Lepski's rule for the order, and the interval at any order."""
+"""Lepski's rule for the order, the bias that remains, and Student's critical value."""
 
 from __future__ import annotations
 
@@ -10,19 +10,21 @@ from scipy.stats import t as t_distribution
 from d2ope.debias.crossfit import EstimatesByOrder
 
 # A change counts when it is this many of its own standard errors, and this share of the estimate's.
-CLEAR = 2.0
-MATERIAL = 0.25
+DIFFERENCE_ERRORS = 2.0
+SHARE_OF_ERROR = 0.25
 LOOK_AHEAD = 2
 MAX_RATIO = 0.9
 ROUNDING = 1e-9
-# Above this, w leaves real imbalance, and order 1's standard error misses the noise in Q.
+# Above this, h is more than sampling noise, and order 1's standard error misses the noise in Q.
 IMBALANCE_FOR_ORDER_ONE = 4.0
 
 
 class Choice(NamedTuple):
-    """Attributes:
-    bias_left: What higher orders would still change. It widens the interval.
-    contracts: False where the terms that stand above their noise do not shrink.
+    """The chosen order.
+
+    Attributes:
+        bias_left: What higher orders would still change. It widens the interval.
+        contracts: False where the terms that stand above their noise do not shrink.
     """
 
     order: int
@@ -30,20 +32,23 @@ class Choice(NamedTuple):
     contracts: bool
 
 
-def lowest_order(by_order: EstimatesByOrder, imbalance: float) -> int:
-    """2 where w leaves real imbalance. The noisier order 2 is, the more evidence that takes."""
+def lowest_order(by_order: EstimatesByOrder, imbalance_over_noise: float) -> int:
+    """2 where h is more than noise. The noisier order 2 is, the more evidence that takes."""
     first, second = by_order.std_errors[:2] ** 2
-    return 2 if imbalance * first >= IMBALANCE_FOR_ORDER_ONE * max(first, second) > 0 else 1
+    return (
+        2 if imbalance_over_noise * first >= IMBALANCE_FOR_ORDER_ONE * max(first, second) > 0 else 1
+    )
 
 
 def lepski_order(
     by_order: EstimatesByOrder, lowest: int = 1, asked: int | Literal["auto"] = "auto"
 ) -> Choice:
-    """Lepski's rule: the lowest m at which no k among the next few orders has
+    """Lepski's rule: the first m from `lowest` at which neither k = m + 1 nor m + 2 has
 
-        |η(k) - η(m)| > max(CLEAR * s.e. of that difference, MATERIAL * s.e. of η(m))
+        |η(k) - η(m)| > max(DIFFERENCE_ERRORS * s.e. of that difference, SHARE_OF_ERROR * s.e. of η(m))
 
-    It stops early where the chain does not contract.
+    From m = 2 it also stops if the next two terms stand above their noise and do not shrink.
+    A number for `asked` skips the rule.
     """
     if asked != "auto":
         return Choice(asked, 0.0, contracts=True)
@@ -83,7 +88,10 @@ def _change(by_order: EstimatesByOrder, low: int, high: int) -> tuple[float, flo
 def _differs(by_order: EstimatesByOrder, low: int, high: int) -> bool:
     size, noise = _change(by_order, low, high)
     rounding = ROUNDING * abs(by_order.estimates[low - 1])
-    return bool(size > max(CLEAR * noise, MATERIAL * by_order.std_errors[low - 1], rounding))
+    return bool(
+        size
+        > max(DIFFERENCE_ERRORS * noise, SHARE_OF_ERROR * by_order.std_errors[low - 1], rounding)
+    )
 
 
 def _signal(by_order: EstimatesByOrder, low: int, high: int) -> float:

@@ -87,6 +87,10 @@ class FittedQEvaluation:
     rows_for_two_draws: int = 50_000
 
     def fit(self, sample: Sample, seed: int) -> BoostedQ:
+        """Each round fits trees to Q(x) + `retrace_correction`, then solves the constant.
+
+        With λ = 0 the label is the paper's, r + γ Q̄(s').
+        """
         rng, basis = np.random.default_rng(seed), basis_for(sample, seed)
         ratio = clipped_ratio(action_ratio(sample, basis), basis)
         offset_weights = _offset_weights(sample, ratio)

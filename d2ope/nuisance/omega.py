@@ -60,7 +60,7 @@ class OmegaOnBasis(Protocol):
     @property
     def basis(self) -> Basis: ...
 
-    def state_ratio(self, sample: Sample) -> Floats:
+    def network_ratio(self, sample: Sample) -> Floats:
         """w at each row, without the factors π / b and the effective horizon."""
 
 
@@ -83,7 +83,7 @@ class PropensityWeights:
     def fit_diagnostics(self) -> FitDiagnostics:
         return FitDiagnostics(exact_weights=True, balances_basis=True)
 
-    def state_ratio(self, sample: Sample) -> Floats:
+    def network_ratio(self, sample: Sample) -> Floats:
         return np.ones(len(sample))
 
     def weights(self, sample: Sample) -> Floats:
@@ -112,12 +112,12 @@ class NetworkWeights:
         smooth = design.smooth[sample.state] - self.smooth_centre
         return torch.cat([constant, rough * self.damping, 0.7 * smooth], dim=1)
 
-    def state_ratio(self, sample: Sample) -> Floats:
+    def network_ratio(self, sample: Sample) -> Floats:
         return self.network.forward(self.inputs(sample).T).double().numpy()
 
     def weights(self, sample: Sample) -> Floats:
         ratio = design_matrices(sample, self.basis).ratio
-        return self.effective_horizon * self.state_ratio(sample) * ratio
+        return self.effective_horizon * self.network_ratio(sample) * ratio
 
 
 @dataclass(frozen=True)
@@ -143,6 +143,7 @@ class MinimaxOmega:
     rough_input_scale: float = 0.2
 
     def fit(self, sample: Sample, seed: int) -> NetworkWeights | PropensityWeights:
+        """Minimise `omega_minimax_loss`, plus a penalty on mean w² / rows."""
         basis = basis_for(sample, seed)
         if sample.has_exact_weights:
             return PropensityWeights(basis, max(1, int(sample.reachable.sum())) / len(sample))
@@ -164,12 +165,12 @@ class MinimaxOmega:
         self._descend(
             model.network,
             model.inputs(sample),
-            flows=g.mul_(tensor(ratio)[:, None]),
-            source=at_start / model.effective_horizon,
+            weighted_g=g.mul_(tensor(ratio)[:, None]),
+            start_mean=at_start / model.effective_horizon,
             cost=tensor(self.penalty * ratio**2 / len(sample)),
             rng=rng,
         )
-        normalised = effective_horizon(sample, ratio * model.state_ratio(sample))
+        normalised = effective_horizon(sample, ratio * model.network_ratio(sample))
         return replace(model, effective_horizon=normalised)
 
     def held_out_loss(self, model: NetworkWeights, sample: Sample) -> float:
@@ -179,39 +180,52 @@ class MinimaxOmega:
         self,
         network: RatioNetwork,
         inputs: Tensor,
-        flows: Tensor,
-        source: Tensor,
+        weighted_g: Tensor,
+        start_mean: Tensor,
         cost: Tensor,
         rng: np.random.Generator,
     ) -> None:
-        """Minimise the minimax loss ‖mean ω · flows - source‖², plus mean cost · ω²."""
+        """Adam on ‖mean n · weighted_g - start_mean‖² + mean cost · n², with n the network.
+
+        That is the minimax loss with the rest of w folded into `weighted_g`. Its gradient is taken
+        by hand, from `imbalance`.
+        """
         rows = len(inputs)
         steps = int(self.steps * growth(rows) ** 0.3)
         shuffled = torch.from_numpy(rng.permutation(rows))
         batches = [
-            (inputs[batch].T.contiguous(), flows[batch].T.contiguous() / len(batch), cost[batch])
+            (
+                inputs[batch].T.contiguous(),
+                weighted_g[batch].T.contiguous() / len(batch),
+                cost[batch],
+            )
             for batch in shuffled.tensor_split(-(-rows // int(self.batch * growth(rows) ** 0.2)))
         ]
         # The square of one batch's imbalance would count its noise, so the gradient pairs each
         # batch with a running mean.
-        memory, running = 1 - 1 / min(len(batches), 3), flows.mean(dim=0) - source
+        memory, running = 1 - 1 / min(len(batches), 3), weighted_g.mean(dim=0) - start_mean
         optimiser = Adam(network)
         for step in range(steps):
-            columns, flow, price = batches[step % len(batches)]
-            omega = network(columns)
-            running = memory * running + (1 - memory) * imbalance(omega.detach(), flow, source)
-            slope = running @ flow + price * omega.detach() / len(omega)
-            optimiser.step(2 * slope @ omega, self.learning_rate * min(1, 2 * (1 - step / steps)))
+            columns, batch_g, price = batches[step % len(batches)]
+            output = network(columns)
+            running = memory * running + (1 - memory) * imbalance(
+                output.detach(), batch_g, start_mean
+            )
+            slope = running @ batch_g + price * output.detach() / len(output)
+            optimiser.step(2 * slope @ output, self.learning_rate * min(1, 2 * (1 - step / steps)))
         optimiser.finish()
 
 
-def imbalance(w: Tensor, flows: Tensor, source: Tensor) -> Tensor:
-    """mean w g - E_G f̄, which is 0 for the true w. `flows` is gᵀ / rows, and `source` E_G f̄."""
-    return flows @ w - source
+def imbalance(w: Tensor, g_over_rows: Tensor, start_mean: Tensor) -> Tensor:
+    """mean w g - E_G f̄, which is 0 for the true w. Here g = f(x) - γ f̄(s'), a column a row."""
+    return g_over_rows @ w - start_mean
 
 
 def omega_minimax_loss(w: Tensor, g: Tensor, at_start: Tensor) -> float:
-    """‖mean w g - E_G f̄‖², with g = f(x) - γ f̄(s'): the worst case over critics θᵀf, ‖θ‖ ≤ 1."""
+    """‖mean w (f(x) - γ f̄(s')) - E_G f̄‖², for the critic's features f.
+
+    It is the paper's supremum, over the functions θᵀf with ‖θ‖ ≤ 1.
+    """
     return float(imbalance(w, g.T / len(g), at_start).square().sum())
 
 

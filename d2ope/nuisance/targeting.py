@@ -52,7 +52,7 @@ class TargetingLearner:
             return None
         basis, delta = omega.basis, td_errors(sample, q)
         design = design_matrices(sample, basis)
-        ratio, visits = clipped_ratio(design.ratio, basis), omega.state_ratio(sample)
+        ratio, visits = clipped_ratio(design.ratio, basis), omega.network_ratio(sample)
         contrasts = Contrasts.fit(design.contrast, ratio)
         contrast, of_state = contrasts(design.contrast), design.of_state
         tests = torch.cat([of_state[sample.state], contrast], dim=1)

@@ -59,7 +59,7 @@ class TwoTowers:
         """
         ratio = tensor(clipped_ratio(design.ratio, self.omega.basis))[:, None]
         of_state = design.of_state[sample.state, : self.state_width].clone()
-        of_state[:, 0] = tensor(self.omega.state_ratio(sample))
+        of_state[:, 0] = tensor(self.omega.network_ratio(sample))
         return torch.cat([ratio * of_state, self.contrasts(design.contrast)], dim=1), ratio
 
     def corrected(self, linear: Tensor, ratio: Tensor, features: Tensor) -> Tensor:
@@ -68,10 +68,12 @@ class TwoTowers:
 
     def towers(self, sample: Sample) -> Towers:
         design = design_matrices(sample, self.omega.basis)
-        tests = self.corrected(*self.linear_part(sample, design), design.of_state[sample.state])
+        u_features = self.corrected(
+            *self.linear_part(sample, design), design.of_state[sample.state]
+        )
         of_state, contrast = design.of_state[:, : self.state_width], self.contrasts(design.contrast)
         return Towers(
-            u=tests.numpy() @ self.last_layer,
+            u=u_features.numpy() @ self.last_layer,
             v=torch.cat([of_state[sample.state], contrast], dim=1).numpy(),
             v_mean=nn.functional.pad(of_state, (0, contrast.shape[1])).numpy(),
         )
@@ -99,9 +101,10 @@ class MinimaxTau:
     batch: int = 1024
 
     def fit(self, sample: Sample, seed: int) -> TwoTowers:
+        """Minimise `tau_minimax_loss`, plus a ridge on u."""
         omega = on_basis(getattr(sample, "omega", None))
         if omega is None:
-            # τ must be able to mend any other ω, so it never builds on one.
+            # τ must be able to correct any other ω, so it never builds on one.
             return replace(self, wide=True).fit_on(MinimaxOmega().fit(sample, seed), sample, seed)
         return self.fit_on(omega, sample, seed)
 
@@ -124,18 +127,22 @@ class MinimaxTau:
         )
         ridge = torch.from_numpy(1 / np.append(sizes, np.ones(len(contrasts.sizes))) / len(sample))
         fitted, held_out = (torch.from_numpy(rows[:20_000]) for rows in inner_split(len(sample)))
-        # A ridge slows the chain, which a τ that has to mend ω cannot afford.
+        # A ridge slows the chain, which a τ that has to correct a misspecified ω cannot afford.
         strength = (
             min(self.ridges) if self.wide else self._best_ridge(linear, g, ridge, fitted, held_out)
         )
 
-        def tests_at(rows: Tensor) -> Tensor:
+        def u_features_at(rows: Tensor) -> Tensor:
             return model.corrected(linear[rows], ratio[rows], features[rows])
 
         def loss(rows: Tensor, solved_on: Tensor | None = None) -> Tensor:
-            tests = tests_at(rows)
-            solved = (tests, g[rows]) if solved_on is None else (tests_at(solved_on), g[solved_on])
-            u = tests.double() @ solve_last_layer(*solved, ridge, strength)
+            u_features = u_features_at(rows)
+            solved = (
+                (u_features, g[rows])
+                if solved_on is None
+                else (u_features_at(solved_on), g[solved_on])
+            )
+            u = u_features.double() @ solve_last_layer(*solved, ridge, strength)
             penalty = strength * (u[:, 1:].square().mean(dim=0) * ridge).sum()
             return tau_minimax_loss(u, g[rows].double()) + penalty
 
@@ -151,10 +158,12 @@ class MinimaxTau:
         return float(tau_minimax_loss(tensor(u), tensor(g)))
 
     def _best_ridge(
-        self, tests: Tensor, g: Tensor, ridge: Tensor, fitted: Tensor, held_out: Tensor
+        self, u_features: Tensor, g: Tensor, ridge: Tensor, fitted: Tensor, held_out: Tensor
     ) -> float:
         """The strength with the least held-out loss. The loss counts noise, as the chain will."""
-        solved, checked = ((tests[rows].double(), g[rows].double()) for rows in (fitted, held_out))
+        solved, checked = (
+            (u_features[rows].double(), g[rows].double()) for rows in (fitted, held_out)
+        )
 
         def loss(strength: float) -> float:
             last = solve_last_layer(*solved, ridge, strength)
@@ -164,22 +173,25 @@ class MinimaxTau:
 
 
 def tau_minimax_loss(u: Tensor, g: Tensor) -> Tensor:
-    """‖I - mean u gᵀ‖², with g = v(x) - γ v̄(s'). It is 0 for an exact τ."""
+    """‖I - mean u gᵀ‖², with g = v(x) - γ v̄(s'). It is 0 for an exact τ.
+
+    With v whitened, it is the paper's supremum over the functions v(x)ᵀ A v(x0) with ‖A‖ ≤ 1.
+    """
     return (torch.eye(u.shape[1]) - u.T @ g / len(u)).square().sum()
 
 
-def solve_last_layer(tests: Tensor, g: Tensor, ridge: Tensor, strength: float) -> Tensor:
-    """W such that u = tests @ W has mean u gᵀ near I.
+def solve_last_layer(u_features: Tensor, g: Tensor, ridge: Tensor, strength: float) -> Tensor:
+    """W such that u = u_features @ W has mean u gᵀ near I.
 
     The constant, which is the slowest mode, is solved exactly. The rest are solved with a ridge.
     """
-    tests, g = tests.double(), g.double()
-    rows, width = tests.shape
-    moments = tests.T @ g / rows
+    u_features, g = u_features.double(), g.double()
+    rows, width = u_features.shape
+    moments = u_features.T @ g / rows
     constant = torch.eye(width, 1, dtype=torch.float64) / moments[0, 0].clamp(min=0.5 / rows)
     others = torch.eye(width, dtype=torch.float64)[:, 1:] - constant * moments[1:, 0]
     cross = others.T @ moments[:, 1:]
-    spread = others.T @ (tests.T @ tests / rows) @ others + torch.diag(ridge)
+    spread = others.T @ (u_features.T @ u_features / rows) @ others + torch.diag(ridge)
     explained = torch.linalg.solve(spread, cross)
     rest = (
         others
