@@ -45,7 +45,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev,hdf5,onnx,sepsis,xlsx]'
+	$(INSTALL) '.[dev,gymnasium,hdf5,onnx,sepsis,xlsx]'
 	touch $@ .venv/.installed
 
 .venv-d3rlpy/.installed:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from dataclasses import asdict
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,7 +22,8 @@ def study(
         Path | None, typer.Argument(help="A TOML file of cells, in place of a grid.")
     ] = None,
     simulator: Annotated[
-        list[str] | None, typer.Option(help="A built-in name, or python:module:factory. Repeats.")
+        list[str] | None,
+        typer.Option(help="A built-in name, gymnasium:ID or python:module:factory. Repeats."),
     ] = None,
     episodes: Annotated[
         list[int] | None, typer.Option(help="Episodes in a log. Repeats. [default: 20]")
@@ -45,14 +45,14 @@ def study(
 ) -> None:
     """Measure coverage on simulators. Run it again to resume."""
     from d2ope.pipeline.runner import available_cores
-    from d2ope.study.report import headline_table, write_report
+    from d2ope.study.report import main_tables, write_report
     from d2ope.study.run import run_plan
-    from d2ope.study.store import read_cell
+    from d2ope.study.store import estimator_version, read_cell
     from d2ope.study.summary import summarise
 
     if bool(plan) == bool(simulator) or (plan and (episodes or also)):
         raise InputError("Give either a plan file, or --simulator with --episodes and --also.")
-    chosen = _narrowed(_cells(plan, simulator or [], episodes or [20], also or []), only, runs)
+    chosen = _narrowed(_cells(plan, simulator or [], episodes or [], also or []), only, runs)
     with progress() as meter:
         meter.status("Finding the true values")
         base = (plan.parent if plan else Path()).resolve()
@@ -63,28 +63,33 @@ def study(
         if (saved := read_cell(out, name, cell))
     }
     write_report(summaries, out)
+    if older := [name for name, cell in summaries.items() if cell.estimator != estimator_version()]:
+        typer.echo(
+            f"Another version of the estimator made the runs of {', '.join(older)}.", err=True
+        )
     if as_json:
         typer.echo(json.dumps({"cells": {n: asdict(s) for n, s in summaries.items()}}, indent=2))
     else:
-        typer.echo(headline_table(summaries))
-        typer.echo(f"\nEvery estimator is in {out / 'summary.md'}, with plots beside it.")
+        typer.echo(main_tables(summaries))
+        typer.echo(f"\nEvery estimator and warning is in {out / 'summary.md'}.")
 
 
 def _cells(
     plan: Path | None, simulators: list[str], sizes: list[int], also: list[str]
 ) -> dict[str, dict[str, Any]]:
-    from d2ope.study.plan import load_plan
+    from d2ope.study.plan import DRAWN, load_plan
 
     if plan:
         return {name: cell.model_dump() for name, cell in load_plan(plan).cells.items()}
-    return {
-        f"{name.rpartition(':')[2]}-{size}": {
-            "simulator": name,
-            "episodes": size,
-            "estimator": {"also": also},
-        }
-        for name, size in product(simulators, sizes)
-    }
+    cells: dict[str, dict[str, Any]] = {}
+    for name in simulators:
+        cell = {"simulator": name, "estimator": {"also": also}}
+        if name == DRAWN and not sizes:
+            cells[name] = cell
+            continue
+        short = name.rpartition(":")[2].replace("/", "-")
+        cells |= {f"{short}-{size}": cell | {"episodes": size} for size in sizes or [20]}
+    return cells
 
 
 def _narrowed(cells: dict[str, dict[str, Any]], only: list[str] | None, runs: int | None) -> Plan:

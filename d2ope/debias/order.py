@@ -45,7 +45,7 @@ def lepski_order(
 ) -> Choice:
     """Lepski's rule: the first m from `lowest` at which neither k = m + 1 nor m + 2 has
 
-        |η(k) - η(m)| > max(DIFFERENCE_ERRORS * s.e. of that difference, SHARE_OF_ERROR * s.e. of η(m))
+        |η(k) - η(m)| > max(DIFFERENCE_ERRORS * its s.e., SHARE_OF_ERROR * the s.e. of η(m))
 
     From m = 2 it also stops if the next two terms stand above their noise and do not shrink.
     A number for `asked` skips the rule.

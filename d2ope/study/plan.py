@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,20 +18,30 @@ if TYPE_CHECKING:
     from d2ope.study.simulators import Simulator
 
 Option = bool | int | float | str
+# The simulator that draws a new task for each seed.
+DRAWN = "drawn"
 
 
 class Cell(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    simulator: str = Field(description="A built-in name, or python:module:factory.")
+    simulator: str = Field(description="A built-in name, gymnasium:ID or python:module:factory.")
     options: dict[str, Option] = Field({}, description="Keywords for the simulator.")
-    episodes: int = Field(ge=1, description="Episodes in each log.")
+    episodes: int | None = Field(None, ge=1, description="Episodes in each log.")
     runs: int = Field(200, ge=2, description="Logs, one for each seed.")
     first_seed: int = Field(4000, ge=0, description="Seeds count up from here.")
     state: list[str] | None = Field(None, description="In place of the simulator's state columns.")
     propensities: bool = Field(True, description="Whether the estimator is shown them.")
     lift: bool = Field(False, description="Whether to measure the lift over `logged` too.")
     estimator: Settings = Field(Settings(), description="As in a job file. Each run sets the seed.")
+
+    @model_validator(mode="after")
+    def _fits_its_simulator(self) -> Cell:
+        if self.simulator != DRAWN and self.episodes is None:
+            raise ValueError("`episodes` is required")
+        if self.simulator == DRAWN and (self.episodes or self.options or self.state or self.lift):
+            raise ValueError("a drawn task takes no `episodes`, `options`, `state` or `lift`")
+        return self
 
     @property
     def seeds(self) -> range:
@@ -61,6 +72,7 @@ def load_plan(path: Path) -> Plan:
 def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simulator:
     from d2ope.policies.imported import load
     from d2ope.study import misspecified, simulators
+    from d2ope.study.simulators.environments import Gymnasium
 
     built_in: dict[str, Any] = {
         "cartpole": simulators.CartPole,
@@ -72,12 +84,16 @@ def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simu
         "diabetes-constant-omega": misspecified.DiabetesWithConstantOmega,
     }
     factory: Callable[..., Any]
+    environment: Callable[..., Any] = Gymnasium
     if name.startswith("python:"):
         factory = load(name.removeprefix("python:"), base)
+    elif name.startswith("gymnasium:"):
+        factory = partial(environment, name.removeprefix("gymnasium:"), base=base)
     elif name in built_in:
         factory = built_in[name]
     else:
-        raise InputError(f"Unknown simulator {name!r}. {suggestion(name, built_in, 'simulators')}")
+        hint = suggestion(name, [*built_in, DRAWN, "gymnasium:ID"], "simulators")
+        raise InputError(f"Unknown simulator {name!r}. {hint}")
     try:
         simulator: Simulator = factory(**options)
     except TypeError as error:

@@ -16,13 +16,18 @@ ACCURACY_HEADINGS = ["coverage", "width", "bias", "RMSE"]
 def headline_table(summaries: Summaries) -> str:
     headings = ["cell", "runs", "truth", "gain / s.e.", *ACCURACY_HEADINGS, "bias / s.e."]
     headings += ["width ratio", "ok / caution / unreliable", "ok and missed", "CPU s"]
-    return _table(headings, [_headline_row(name, cell) for name, cell in summaries.items()])
+    rows = [_headline_row(name, cell) for name, cell in _of_one_task(summaries).items()]
+    return _table(headings, rows) if rows else ""
+
+
+def _of_one_task(summaries: Summaries) -> Summaries:
+    return {name: cell for name, cell in summaries.items() if not cell.by_trait}
 
 
 def estimator_table(summaries: Summaries) -> str:
     rows = [
         [name, label, *_accuracy_cells(accuracy)]
-        for name, cell in summaries.items()
+        for name, cell in _of_one_task(summaries).items()
         for label, accuracy in cell.estimators.items()
     ]
     return _table(["cell", "estimator", *ACCURACY_HEADINGS], rows)
@@ -36,11 +41,46 @@ def findings_table(summaries: Summaries) -> str:
     return _table(["cell", "order chosen", "warnings"], rows)
 
 
+def traits_table(summaries: Summaries) -> str:
+    """Empty unless a cell has drawn tasks. Their values differ in scale, so it gives no widths."""
+    rows = []
+    for name, cell in summaries.items():
+        levels = [
+            (trait, level, found)
+            for trait, of in cell.by_trait.items()
+            for level, found in of.items()
+        ]
+        for trait, level, found in [("all", "", cell.when_ok), *levels] if levels else []:
+            figures = found.ok, found.coverage, found.relative_error
+            rows.append(
+                [
+                    name,
+                    trait,
+                    level,
+                    str(found.runs),
+                    *("" if x is None else f"{x:.3f}" for x in figures),
+                ]
+            )
+    headings = ["cell", "trait", "level", "tasks", "ok", "coverage when ok", "error / half-width"]
+    far = [
+        f"In {cell.far_from_log:.0%} of the tasks of {name}, the target's value is 3 standard "
+        "errors or more from the logging policy's."
+        for name, cell in summaries.items()
+        if cell.by_trait
+    ]
+    return "\n\n".join([_table(headings, rows), *far]) if rows else ""
+
+
+def main_tables(summaries: Summaries) -> str:
+    return "\n\n".join(filter(None, [headline_table(summaries), traits_table(summaries)]))
+
+
 def write_report(summaries: Summaries, folder: Path) -> None:
-    tables = [table(summaries) for table in (headline_table, findings_table, estimator_table)]
+    tables = [table(summaries) for table in (main_tables, findings_table, estimator_table)]
     (folder / "summary.md").write_text("\n\n".join(tables) + "\n", encoding="utf-8")
-    _plot_cells(summaries, folder / "coverage.png")
-    _plot_orders(summaries, folder / "orders.png")
+    if plotted := _of_one_task(summaries):
+        _plot_cells(plotted, folder / "coverage.png")
+        _plot_orders(plotted, folder / "orders.png")
 
 
 def width_ratio(cell: CellSummary) -> float:

@@ -6,8 +6,10 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+
+import pandas as pd
 
 from d2ope.core.labels import LOGGED
 from d2ope.core.results import Estimate, Evaluation
@@ -15,13 +17,18 @@ from d2ope.errors import InputError
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.nuisance.protocols import Learners
-from d2ope.study.plan import Cell, Option, Plan, make_simulator
+from d2ope.policies.specs import PolicyLike
+from d2ope.study.drawn import DrawnTask
+from d2ope.study.plan import DRAWN, Cell, Option, Plan, make_simulator
 from d2ope.study.simulators import Simulator
 from d2ope.study.simulators.base import Task
-from d2ope.study.store import Record, append, read_cell
+from d2ope.study.store import Record, Saved, append, estimator_version, read_cell
 from d2ope.study.summary import HEADLINE, LIFT
 
 ORDERS_KEPT = 6
+TARGET_COLUMNS = "columns:pi_*"
+# A drawn task's true value is this many times as precise as its estimate.
+TRUTH_PRECISION = 6
 
 
 def run_plan(
@@ -38,11 +45,8 @@ def run_plan(
     if not any(missing.values()):
         return
     for name, cell in plan.cells.items():
-        if not isinstance(_simulator(cell, base), Task) and cell.lift:
-            raise InputError(
-                f"The cell {name!r} sets `lift`, which needs the logging policy's true value. "
-                "Build its simulator on d2ope.study.simulators.base.Task, or leave `lift` out."
-            )
+        if missing[name]:
+            _check_can_run(name, cell, saved[name], folder, base)
     folder.mkdir(parents=True, exist_ok=True)
     # Forking after LightGBM or polars has started threads can hang.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
@@ -64,28 +68,70 @@ def run_plan(
         pool.shutdown(cancel_futures=True)
 
 
+def _check_can_run(name: str, cell: Cell, saved: Saved | None, folder: Path, base: Path) -> None:
+    if saved and saved.estimator != estimator_version():
+        raise InputError(
+            f"The runs of {name!r} in {folder} were made by the estimator {saved.estimator}, and "
+            f"this is {estimator_version()}. Their figures must not be mixed: use another folder, "
+            f"or delete {name}.jsonl to start the cell afresh."
+        )
+    if cell.simulator != DRAWN and _logging_value(_simulator(cell, base)) is None and cell.lift:
+        raise InputError(
+            f"The cell {name!r} sets `lift`, which needs the logging policy's true value. "
+            "Build its simulator on d2ope.study.simulators.base.Task, or leave `lift` out."
+        )
+
+
 def describe_cell(cell: Cell, base: Path) -> Record:
+    """Drawn tasks have no one true value, so each run holds its own."""
+    header = {"cell": cell.definition(), "estimator": estimator_version()}
+    if cell.simulator == DRAWN:
+        return header
     truth, logging = _true_values(cell.simulator, tuple(cell.options.items()), base)
-    return {"cell": cell.definition(), "truth": truth, "logging_value": logging}
+    return header | {"truth": truth, "logging_value": logging}
 
 
 def run_once(cell: Cell, seed: int, base: Path) -> Record:
-    from d2ope.pipeline.graph import estimate_in_threads
-
+    if cell.episodes is None:
+        return _run_drawn(cell, seed)
     simulator = _simulator(cell, base)
-    log, reference = simulator.log(cell.episodes, seed), simulator.reference()
-    if not cell.propensities:
-        log = log.drop(columns="propensity", errors="ignore")
+    log = simulator.log(cell.episodes, seed)
     # Columns keep the target as it is when `state` hides some of what it acts on.
-    policy = "columns:pi_*" if log.columns.str.startswith("pi_").any() else simulator.target
+    policy = TARGET_COLUMNS if log.columns.str.startswith("pi_").any() else simulator.target
     own_learners = getattr(simulator, "learners", None)
     learners = own_learners(cell.episodes, seed) if own_learners else Learners()
-    settings = cell.estimator.model_copy(update={"seed": seed})
+    return _estimate(cell, seed, log, simulator, policy, simulator.reference(), learners)
 
-    began = time.process_time()
-    spec = LogSpec(state=tuple(cell.state or simulator.state))
+
+def _run_drawn(cell: Cell, seed: int) -> Record:
+    task = DrawnTask(seed)
+    record = _estimate(cell, seed, task.log, task, TARGET_COLUMNS, None, Learners())
+    # Without a floor, an interval of no width would call for endless rollouts.
+    error = max(record["std_error"], 1e-3 * float(task.log["reward"].std()) or 1e-3)
+    return record | {
+        "truth": _rounded(task.true_value(error / TRUTH_PRECISION)),
+        "logging_value": _rounded(task.logging_value(error / 3)),
+        "traits": task.traits.in_words(),
+    }
+
+
+def _estimate(
+    cell: Cell,
+    seed: int,
+    log: pd.DataFrame,
+    task: Simulator | DrawnTask,
+    policy: PolicyLike,
+    reference: pd.DataFrame | None,
+    learners: Learners,
+) -> Record:
+    from d2ope.pipeline.graph import estimate_in_threads
+
+    if not cell.propensities:
+        log = log.drop(columns="propensity", errors="ignore")
+    began, settings = time.process_time(), cell.estimator.model_copy(update={"seed": seed})
+    spec = LogSpec(state=tuple(cell.state or task.state))
     policies = {"target": policy, **({LOGGED: LOGGED} if cell.lift else {})}
-    problem = load_problem(log, spec, policies, simulator.gamma, reference, seed)
+    problem = load_problem(log, spec, policies, task.gamma, reference, seed)
     evaluation = estimate_in_threads(problem, settings, learners, workers=1)
     return _record(evaluation, seed, time.process_time() - began)
 
@@ -135,7 +181,12 @@ def _true_values(
     name: str, options: tuple[tuple[str, Option], ...], base: Path
 ) -> tuple[float, float | None]:
     simulator = _made(name, options, base)
-    logging = (
-        simulator.true_value(simulator.logging_policy) if isinstance(simulator, Task) else None
-    )
-    return float(simulator.true_value()), logging
+    logging = _logging_value(simulator)
+    return float(simulator.true_value()), None if logging is None else logging()
+
+
+def _logging_value(simulator: Simulator) -> Callable[[], float] | None:
+    """How to find the logging policy's true value, if the simulator knows it."""
+    if isinstance(simulator, Task):
+        return partial(simulator.true_value, simulator.logging_policy)
+    return getattr(simulator, "logging_value", None)

@@ -1,22 +1,45 @@
-"""A cell's runs as JSON Lines: the cell and its true value first, then one run to a line."""
+"""A cell's runs as JSON Lines: the cell, its true value and the estimator first."""
 
 from __future__ import annotations
 
 import json
 from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from d2ope.errors import InputError
 from d2ope.study.plan import Cell
+from d2ope.util.source_code import digest_of_parts
 
 Record = dict[str, Any]
+# The packages whose code turns transitions into an interval and a verdict.
+ESTIMATOR = (
+    "nuisance",
+    "debias",
+    "diagnostics",
+    "inference",
+    "baselines",
+    "comparison",
+    "pipeline",
+)
+
+
+@cache
+def estimator_version() -> str:
+    return f"{metadata.version('d2ope')}+{digest_of_parts(ESTIMATOR)}"
 
 
 @dataclass(frozen=True)
 class Saved:
     header: Record
     runs: list[Record]
+
+    @property
+    def estimator(self) -> str:
+        """Version 0.1.0 did not record itself."""
+        return str(self.header.get("estimator", "0.1.0"))
 
 
 def read_cell(folder: Path, name: str, cell: Cell) -> Saved | None:

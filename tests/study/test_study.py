@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from d2ope.study.plan import Cell
-from d2ope.study.store import Saved, append, read_cell
+from d2ope.study.store import Saved, append, estimator_version, read_cell
 from d2ope.study.summary import summarise
+from d2ope.util import source_code
 
 OWN_SIMULATOR = '''
 import numpy as np, pandas as pd
@@ -109,3 +110,24 @@ def test_a_bad_study_is_refused_before_anything_is_written(cli, tmp_path, argume
     finished = cli("study", *arguments, "--out", tmp_path / "out")
     assert (finished.status, message in finished.err) == (2, True)
     assert not (tmp_path / "out").exists()
+
+
+def test_runs_of_another_estimator_are_reported_but_never_added_to(cli, tmp_path):
+    command = "study", "--simulator", "circle-noisy", "--workers", 1, "--out", tmp_path
+    cli(*command, "--runs", 2)
+    saved = tmp_path / "circle-noisy-20.jsonl"
+    saved.write_text(saved.read_text().replace(estimator_version(), "0.0.9+other"))
+    before = saved.read_bytes()
+    assert "Another version of the estimator" in cli(*command, "--runs", 2).err
+    refused = cli(*command, "--runs", 3)
+    assert (refused.status, "0.0.9+other" in refused.err, saved.read_bytes()) == (2, True, before)
+
+
+def test_the_estimators_version_follows_its_code_and_not_its_comments(tmp_path, monkeypatch):
+    monkeypatch.setattr(source_code, "PACKAGE", tmp_path)
+    (tmp_path / "debias").mkdir()
+    digests = []
+    for text in ('"""Old."""\nX = 1', '"""New."""\n\nX = 1  # Why.', '"""New."""\nX = 2'):
+        (tmp_path / "debias" / "rule.py").write_text(text)
+        digests.append(source_code.digest_of_parts(["debias"]))
+    assert digests[0] == digests[1] != digests[2]

@@ -52,6 +52,38 @@ def greedy(q: Floats) -> Floats:
     return best
 
 
+def roll_out(
+    states: Floats,
+    policy: Callable[[Floats], Floats],
+    advance: Callable[[Floats, Ints, np.random.Generator], Outcome],
+    steps: int,
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, Floats]:
+    """An episode from each state: the decisions in the default columns, and the state of each."""
+    episode, visited, decisions = np.arange(len(states)), [], []
+    for step in range(steps):
+        probabilities = policy(states)
+        actions = draw(probabilities, rng)
+        outcome = advance(states, actions, rng)
+        visited.append(states)
+        decisions.append(
+            {
+                "episode_id": episode,
+                "step": np.full(len(states), step),
+                "action": actions,
+                "reward": outcome.reward,
+                "terminated": outcome.terminated,
+                "propensity": probabilities[np.arange(len(states)), actions],
+            }
+        )
+        states, episode = outcome.state[~outcome.terminated], episode[~outcome.terminated]
+        if not len(states):
+            break
+    rows = pd.DataFrame({k: np.concatenate([d[k] for d in decisions]) for k in decisions[0]})
+    order = np.lexsort((rows["step"], rows["episode_id"]))
+    return rows.iloc[order].reset_index(drop=True), np.concatenate(visited)[order]
+
+
 class Task(ABC):
     """Dynamics and two policies over arrays of states, one state to a row."""
 
@@ -91,29 +123,9 @@ class Task(ABC):
     def log(self, episodes: int, seed: int) -> pd.DataFrame:
         """Episodes of at most `steps` rows, with the target's probabilities as `pi_*` columns."""
         rng = np.random.default_rng(seed)
-        states, episode = self.draw_starts(episodes, rng), np.arange(episodes)
-        visited, decisions = [], []
-        for step in range(self.steps):
-            probabilities = self.logging_probabilities(states)
-            actions = draw(probabilities, rng)
-            outcome = self.advance(states, actions, rng)
-            visited.append(states)
-            decisions.append(
-                {
-                    "episode_id": episode,
-                    "step": np.full(len(states), step),
-                    "action": actions,
-                    "reward": outcome.reward,
-                    "terminated": outcome.terminated,
-                    "propensity": probabilities[np.arange(len(states)), actions],
-                }
-            )
-            states, episode = outcome.state[~outcome.terminated], episode[~outcome.terminated]
-            if not len(states):
-                break
-        rows = pd.DataFrame({k: np.concatenate([d[k] for d in decisions]) for k in decisions[0]})
-        rows = pd.concat([rows, self._with_target(np.concatenate(visited))], axis=1)
-        return rows.sort_values(["episode_id", "step"], ignore_index=True)
+        starts = self.draw_starts(episodes, rng)
+        rows, states = roll_out(starts, self.logging_probabilities, self.advance, self.steps, rng)
+        return pd.concat([rows, self._with_target(states)], axis=1)
 
     def _array(self, states: pd.DataFrame) -> Floats:
         return states[list(self.columns)].to_numpy(dtype=np.float64)

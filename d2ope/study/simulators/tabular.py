@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from d2ope.errors import InputError
-from d2ope.study.simulators.base import Outcome, PolicyFunction, Task
+from d2ope.study.simulators.base import Outcome, PolicyFunction, Task, greedy
 from d2ope.util.arrays import Floats, Ints, draw
 
 
@@ -42,6 +42,16 @@ class Tables:
         values = self.visits(policy) @ (policy * immediate).sum(axis=1)
         q: Floats = immediate + self.gamma * self.moves[:, :, : len(values)] @ values
         return q
+
+    def optimal_actions(self) -> Ints:
+        """By policy iteration, from the logging policy."""
+        q = self.q(self.logging)
+        while True:
+            improved = self.q(greedy(q.round(9)))
+            if np.allclose(improved, q, rtol=0, atol=1e-9):
+                best: Ints = q.round(9).argmax(axis=1)
+                return best
+            q = improved
 
 
 class TabularTask(Task):
