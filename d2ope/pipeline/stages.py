@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from d2ope.comparison.evaluation import evaluate_all
 from d2ope.core.labels import Label
 from d2ope.core.problem import Problem, QPoints
+from d2ope.core.results import Evaluation
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample, Transitions
 from d2ope.debias.bound import ClippingBounds, clipping_bounds
@@ -17,7 +18,7 @@ from d2ope.debias.sums import Models, terms
 from d2ope.diagnostics import assumptions, returns
 from d2ope.diagnostics.overlap import Overlap, count_overlap
 from d2ope.inference import q_values
-from d2ope.inference.estimate import EstimateWithInfluence, estimate_from_sums
+from d2ope.inference.estimate import EstimateWithInfluence, RunContext, estimate_from_sums
 from d2ope.inference.held_out import HeldOut, sum_part
 from d2ope.nuisance import OmegaLearner, OmegaModel, QLearner, QModel, TauLearner, TauModel
 from d2ope.nuisance.behaviour import LoggingPolicy, LoggingPolicyLearner
@@ -127,8 +128,15 @@ def sum_blocks(
     return sum_part(sample, split, fold, part, fitted.models, logging, fitted.bounds)
 
 
-debias = single_threaded()(estimate_from_sums)
-compare = single_threaded()(evaluate_all)
+@single_threaded()
+def debias(
+    sample: Sample,
+    split: Split,
+    context: RunContext,
+    checks: dict[str, float],
+    parts: list[list[HeldOut]],
+) -> EstimateWithInfluence:
+    return estimate_from_sums(sample, split, context, checks, parts)
 
 
 @single_threaded()
@@ -174,6 +182,17 @@ def add_q_values(
 ) -> EstimateWithInfluence:
     result = q_values.with_q_values(valued.result, sample, split, settings, points, table, folds)
     return replace(valued, result=result)
+
+
+@single_threaded()
+def compare(
+    valued: list[list[EstimateWithInfluence]],
+    segments: tuple[str, ...],
+    baseline: int,
+    settings: Settings,
+    margin: float,
+) -> Evaluation:
+    return evaluate_all(valued, segments, baseline, settings, margin)
 
 
 @single_threaded()
