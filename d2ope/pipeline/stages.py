@@ -216,7 +216,7 @@ def measure_overlap(problem: Problem, seed: int = 0) -> dict[str, dict[Label, fl
 
 
 # The slow stages, whose results are worth keeping in case the run is killed.
-FITS = frozenset({fit_logging_policy, fit_basis, fit_q, fit_omega, fit_tau})
+FITS = frozenset({fit_logging_policy, fit_basis, recalibrate, fit_q, fit_omega, fit_tau})
 # The graph in the Prefect UI drops Greek letters.
 STAGES: dict[Callable[..., Any], str] = {
     check_assumptions: "check assumptions",

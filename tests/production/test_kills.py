@@ -17,14 +17,14 @@ from d2ope.tasks.job import LAST_TASK
 
 pytestmark = pytest.mark.slow
 QUICK = JOB + "[estimator]\nfolds = 2\nrepeats = 1\n"
-STAGES = 17
+STAGES = 19
 # Before and after each of: the journal's write of the result, eight inserts, and its removal.
 WRITE_MOMENTS = 20
 
 VICTIM = """
 import os, sys
 from d2ope.flows.launch import launch
-from d2ope.job import load_job
+from d2ope.jobs.job import load_job
 from d2ope.warehouse import journal, runs
 
 left = int(sys.argv[2])
@@ -91,9 +91,9 @@ def test_after_a_kill_the_warehouse_is_whole_and_the_next_run_resumes(
     tasks = prefect_client.read_task_runs(
         flow_run_filter=FlowRunFilter(id={"any_": [run.prefect_run_id]})
     )
-    # Ten of the stages are fits. One of the first eleven is the check of assumptions.
+    # Twelve of the stages are fits. One of the first thirteen is the check of assumptions.
     assert (
-        min(10, moment) - 3 * (moment < STAGES)
+        min(12, moment) - 3 * (moment < STAGES)
         <= sum(task.name.endswith("(reused)") for task in tasks)
         <= moment + 1
     )
@@ -103,7 +103,7 @@ def test_after_a_kill_the_warehouse_is_whole_and_the_next_run_resumes(
 
 FINISHER = """
 import sys, made_up
-from d2ope.job import load_job
+from d2ope.jobs.job import load_job
 from d2ope.warehouse.attempt import Attempt
 
 attempt = Attempt(load_job(sys.argv[1]))
