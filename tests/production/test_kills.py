@@ -104,7 +104,7 @@ def test_after_a_kill_the_warehouse_is_whole_and_the_next_run_resumes(
 FINISHER = """
 import sys, made_up
 from d2ope.jobs.job import load_job
-from d2ope.warehouse.attempt import Attempt
+from d2ope.jobs.attempt import Attempt
 
 attempt = Attempt(load_job(sys.argv[1]))
 with attempt.under_way():
