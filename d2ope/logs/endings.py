@@ -5,18 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import bdtrc
 
 from d2ope.errors import InputError
 from d2ope.logs.episodes import Episodes
 from d2ope.logs.notes import Notes
-from d2ope.util.arrays import Flags, Floats
+from d2ope.util.arrays import Flags, Floats, Ints, sum_by
 
 # Keeps this draw apart from the folds, which use the same seed.
 _DRAW_STREAM = 101
+ENOUGH_ENDINGS = 30
 
 
-def within_horizon(episodes: Episodes, horizon: int, notes: Notes) -> Episodes:
-    """The first `horizon` steps of each episode. Nothing follows the last of them."""
+def within_horizon(episodes: Episodes, horizon: int, has_reward: Flags, notes: Notes) -> Episodes:
+    """The first `horizon` steps of each episode. Nothing follows the last of them.
+
+    `has_reward` is in the user's row order. An episode that was cut short at that last step, with
+    no reward, is a dropout and not an ending, as long as most others there have theirs.
+    """
     longest = int(episodes.step.max()) + 1
     if longest < horizon and not episodes.terminated[episodes.step == longest - 1].all():
         raise InputError(
@@ -25,27 +31,49 @@ def within_horizon(episodes: Episodes, horizon: int, notes: Notes) -> Episodes:
         )
     kept = episodes[episodes.step < horizon]
     notes.count(rows_past_horizon=len(episodes) - len(kept))
-    return replace(kept, terminated=kept.terminated | (kept.step == horizon - 1))
+    at_horizon = kept.step == horizon - 1
+    dropouts = at_horizon & episodes.is_last[episodes.step < horizon] & ~has_reward[kept.row]
+    if 2 * dropouts.sum() < at_horizon.sum():
+        at_horizon &= ~dropouts
+    return replace(kept, terminated=kept.terminated | at_horizon)
 
 
-def usable_rows(episodes: Episodes, has_next: Flags, seed: int, notes: Notes) -> Flags:
+def usable_rows(
+    episodes: Episodes,
+    has_next: Flags,
+    has_action: Flags,
+    has_reward: Flags,
+    seed: int,
+    notes: Notes,
+) -> Flags:
     """The rows that become transitions. Whether a row does must not depend on its outcome.
 
     A continuing row is lost where its next state was not logged, while a terminated row needs
-    none. Keeping them all would overstate how often episodes end, so a terminated row is kept with
-    the probability that a continuing row at the same step was.
+    none. Keeping them all would overstate how often episodes end, so terminated rows are kept in
+    the same share as the continuing rows at their step. `_keeps_endings` is the exception.
     """
-    continuing, ended = ~episodes.terminated, episodes.terminated
-    steps = np.unique(episodes.step, return_inverse=True)[1]
-    total = np.bincount(steps, continuing)
-    share_kept = np.divide(
-        np.bincount(steps, continuing & has_next), total, out=np.ones(len(total)), where=total > 0
-    )
+    ended, steps = episodes.terminated, np.unique(episodes.step, return_inverse=True)[1]
+    # A last row with neither is only the next state of the row before it.
+    continuing = ~ended & (has_next | has_action | has_reward)
     usable = continuing & has_next
-    draws = np.random.default_rng([seed, _DRAW_STREAM]).random(int(ended.sum()))
-    usable[ended] = draws < share_kept[steps[ended]]
+    endings, going_on, lost, lost_with_reward = (
+        sum_by(steps, rows.astype(float), steps.max(initial=0) + 1)
+        for rows in (ended, usable, continuing & ~has_next, continuing & ~has_next & has_reward)
+    )
+    keeps_all = _keeps_endings(endings, going_on, lost)
+    share_kept = np.where(keeps_all | (lost == 0), 1.0, going_on / np.maximum(going_on + lost, 1))
+    usable[ended] = _systematic_draw(share_kept, steps[ended], seed)
+    # Where no row goes on, a blank reward is just a missing outcome.
+    unknown = np.where(going_on == 0, lost_with_reward, lost)[keeps_all].sum()
+    if keeps_all.any():
+        notes.count(rows_of_unknown_ending=unknown)
+        notes.note(
+            "dropouts_left_out",
+            f"Rows left out because they were cut short at a step where most others ended: "
+            f"{lost[keeps_all].sum():,.0f}. They are taken to be like the rows that ended there.",
+        )
     dropped = int((ended & ~usable).sum())
-    notes.count(rows_without_next_state=(continuing & ~has_next).sum(), endings_dropped=dropped)
+    notes.count(rows_without_next_state=(~ended & ~has_next).sum(), endings_dropped=dropped)
     if dropped:
         notes.note(
             "endings_dropped",
@@ -54,6 +82,34 @@ def usable_rows(episodes: Episodes, has_next: Flags, seed: int, notes: Notes) ->
             "With `next_` columns every row is used.",
         )
     return usable
+
+
+def _keeps_endings(endings: Floats, going_on: Floats, lost: Floats) -> Flags:
+    """The steps at which thinning would throw away many endings to make up for a few lost rows.
+
+    Nothing else in the log could then stand in for those endings. That is so where nearly every row
+    ends, or where rows end far more often than at the other steps, as at a trial's last visit.
+    """
+    rows = endings + going_on + lost
+    rate_elsewhere = (endings.sum() - endings + 0.5) / (rows.sum() - rows + 1)
+    stands_out = bdtrc(endings - 1, rows.astype(np.int64), rate_elsewhere) < 1e-6
+    few_would_be_left = endings * going_on < ENOUGH_ENDINGS * (going_on + lost)
+    is_costly = (lost > 0) & (endings > going_on + lost) & few_would_be_left
+    keeps: Flags = is_costly & (stands_out | (lost <= 0.05 * endings))
+    return keeps
+
+
+def _systematic_draw(shares: Floats, steps: Ints, seed: int) -> Flags:
+    """Each row is kept with its step's share, and the number kept at a step is within 1 of its due.
+
+    Independent draws would make the rate of ending vary with the seed.
+    """
+    rng = np.random.default_rng([seed, _DRAW_STREAM])
+    order = np.lexsort((rng.random(len(steps)), steps))
+    due = np.floor(np.cumsum(shares[steps[order]]) + rng.uniform(1e-6, 1 - 1e-6))
+    kept = np.empty(len(steps), dtype=bool)
+    kept[order] = np.diff(due, prepend=0) > 0
+    return kept
 
 
 def count_gaps(episodes: Episodes, has_next: Flags, notes: Notes) -> None:

@@ -47,6 +47,10 @@ class Decisions:
     action: Ints
     reward: pl.Series
 
+    @property
+    def has_reward(self) -> Flags:
+        return self.reward.is_not_null().to_numpy()
+
 
 def build_transitions(
     log: Rows,
@@ -144,7 +148,7 @@ def _find_episodes(
         ended = episodes.terminated.sum()
         notes.count(terminated=ended, cut_short=episodes.is_first.sum() - ended)
     if spec.horizon is not None:
-        episodes = endings.within_horizon(episodes, spec.horizon, notes)
+        episodes = endings.within_horizon(episodes, spec.horizon, decisions.has_reward, notes)
     episodes, episode_unit = canonical.arrange(episodes, keys, unit)
     notes.count(episodes=len(episode_unit), units=episode_unit.max() + 1)
     return episodes, episode_unit
@@ -195,8 +199,10 @@ def _find_usable(
     usable, is_final_state = counts.copy(), np.zeros_like(counts)
     if gamma > 0:
         endings.count_gaps(episodes, successors.is_known, notes)
+        rows = episodes.row[counts]
+        filled = decisions.action[rows] >= 0, decisions.has_reward[rows]
         usable[counts] = endings.usable_rows(
-            episodes[counts], successors.is_known[counts], seed, notes
+            episodes[counts], successors.is_known[counts], *filled, seed, notes
         )
         is_final_state = ~successors.is_known & ~episodes.terminated & episodes.is_last
     _refuse_blanks(decisions, episodes.row[counts & (~is_final_state | episodes.is_first)])

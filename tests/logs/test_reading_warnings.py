@@ -43,6 +43,10 @@ def with_one_propensity(propensity):
 
 # code: (a case in which it fires, a like case in which it does not)
 PAIRS = {
+    "dropouts_left_out": (
+        lambda: changed(terminated=LAST & (LOG.episode_id > 0)),
+        lambda: changed(terminated=LAST),
+    ),
     "state_columns_left_out": (
         lambda: load(LOG, state=["*"]),
         lambda: load(LOG, state=["x*"]),

@@ -1,0 +1,74 @@
+"""Counts of the actions in each cell of the log, to mend a smooth model of the logging policy.
+
+A cell is a level of a category, or a whole state that repeats exactly. In each, the model's
+probability of an action is multiplied by (seen + k * share) / (expected + k * share), where `share`
+is the action's mean probability there. Leave-one-out likelihood chooses the prior strength k.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from d2ope.core.transitions import States
+from d2ope.nuisance.features.encoding import state_keys
+from d2ope.nuisance.levels import level_codes
+from d2ope.util.arrays import Floats, Ints
+
+PRIOR_STRENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 256.0)
+# Counts are used only if they raise the leave-one-out log likelihood by this much.
+LEAST_GAIN = 5.0
+
+
+@dataclass(frozen=True)
+class CellCounts:
+    """`column` is None where the cells are whole states. The last row is for any other cell."""
+
+    column: int | None
+    keys: np.ndarray
+    seen: Floats
+    expected: Floats
+    strength: float
+
+    def __call__(self, states: States, probabilities: Floats, own: Ints | None = None) -> Floats:
+        """`own` gives the actions of rows that are among the counts, and so are left out."""
+        keys = _cell_keys(states, self.column)
+        cell = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        cell = np.where(self.keys[cell] == keys, cell, -1)
+        seen, expected = self.seen[cell], self.expected[cell]
+        prior = self.strength * (expected + 1e-9) / (expected + 1e-9).sum(axis=1, keepdims=True)
+        if own is not None:
+            seen[np.arange(len(own)), own] -= 1
+            seen, expected = seen.clip(min=0), (expected - probabilities).clip(min=0)
+        mended: Floats = probabilities * (seen + prior) / (expected + prior)
+        mended /= mended.sum(axis=1, keepdims=True)
+        return mended
+
+
+def fit_cell_counts(states: States, actions: Ints, probabilities: Floats) -> Iterator[CellCounts]:
+    """Each mends what those before it have left."""
+    rows = np.arange(len(actions))
+
+    def log_likelihood(fitted: Floats) -> float:
+        return float(np.log(fitted[rows, actions] + 1e-30).sum())
+
+    for column in [*(at for at, column in enumerate(states.columns) if column.levels), None]:
+        keys, cell = np.unique(_cell_keys(states, column), return_inverse=True)
+        if len(keys) > 0.8 * len(rows):
+            continue
+        seen, expected = np.zeros((2, len(keys) + 1, probabilities.shape[1]))
+        np.add.at(seen, (cell, actions), 1)
+        np.add.at(expected, cell, probabilities)
+        counts = CellCounts(column, keys, seen, expected, 0.0)
+        candidates = [replace(counts, strength=strength) for strength in PRIOR_STRENGTHS]
+        fits = [log_likelihood(one(states, probabilities, actions)) for one in candidates]
+        if max(fits) > log_likelihood(probabilities) + LEAST_GAIN:
+            best = candidates[int(np.argmax(fits))]
+            probabilities = best(states, probabilities, actions)
+            yield best
+
+
+def _cell_keys(states: States, column: int | None) -> np.ndarray:
+    return state_keys(states) if column is None else level_codes(states, column)
