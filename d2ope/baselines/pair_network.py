@@ -19,7 +19,7 @@ from d2ope.debias.sums import Models, terms
 from d2ope.nuisance.features.design import effective_horizon
 from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.networks import Adam, Layer, tensor
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, subsample_indices
 
 WIDTH = 128
 DEPTH = 3
@@ -84,7 +84,7 @@ def fit_pair_tau(sample: Sample, seed: int, width: int = WIDTH) -> PairTau:
     here, ahead, _ = points(sample, encoder, rng)
     network = PairNetwork(here.shape[1], width, rng)
     tau = PairTau(encoder, network, effective_horizon(sample, np.ones(len(sample))))
-    some = here[:: -(-len(here) // 300)]
+    some = here[subsample_indices(len(here), 300, seed)]
     bandwidth = float(torch.cdist(some, some, p=1).median()) or 1.0
     discount, optimiser = tensor(sample.discount), Adam(network)
 

@@ -17,7 +17,7 @@ from d2ope.debias.folds import Split
 from d2ope.debias.order import critical_value
 from d2ope.debias.sums import Models
 from d2ope.nuisance.behaviour import LoggingPolicy
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Floats, some_of
 
 PAIR_NETWORK_ROWS = 5000
 
@@ -103,7 +103,7 @@ def _pair_network(
     for fold, fitted in zip(split.folds, models, strict=True):
         tau = pair_network.fit_pair_tau(split.training(sample, fold), fold.seed)
         rows, starts = split.held_out(sample, fold)
-        rows = rows[:: -(-len(rows) // PAIR_NETWORK_ROWS)]
+        rows = some_of(rows, PAIR_NETWORK_ROWS, fold.seed)
         part = np.unique(split.row_cluster[rows], return_inverse=True)[1] % 3
         found = pair_network.debias_fold(sample.subset(rows, starts), part, fitted, tau, fold.seed)
         estimates.append(found[0])

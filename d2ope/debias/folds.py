@@ -6,6 +6,7 @@ of them. It is never split. A cluster is one sampling unit, or several where the
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
@@ -14,16 +15,18 @@ import numpy as np
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Transitions
 from d2ope.errors import InputError
-from d2ope.util.arrays import Flags, Ints
+from d2ope.util.arrays import Flags, Ints, some_of
 
 MIN_SAMPLING_UNITS = 20
 MIN_UNITS = 10
 MIN_STARTS = 10
 MIN_BLOCKS = 5
 MAX_CLUSTERS = 400
-SMALL_LOG = 1_500
-MEDIUM_LOG = 8_000
-LARGE_LOG = 16_000
+# Below so many transitions: so many folds, and so many repeated splits. Where the log is small,
+# one split would leave the answer to the luck of the seed.
+FOLDS_AND_REPEATS = ((3_000, 4, 3), (40_000, 3, 2), (math.inf, 2, 1))
+# With a horizon each step has its own Q and ω, learned from only its share of the rows.
+REPEATS_WITH_HORIZON = 4
 FULL_TRAINING_ROWS = 300_000
 TRAINING_RUN = 1000
 
@@ -67,7 +70,7 @@ class Split:
             if log.gamma == 0 and self.start_cluster is not None:
                 starts = np.flatnonzero(np.isin(log.start, log.state[rows]))
             else:
-                starts = np.sort(rng.permutation(starts)[:FULL_TRAINING_ROWS])
+                starts = some_of(starts, FULL_TRAINING_ROWS, fold.seed)
         return log.subset(rows, starts)
 
     def within(self, starts: Flags) -> Split:
@@ -102,9 +105,11 @@ class FoldPlan(NamedTuple):
 
 def plan_folds(log: Transitions, settings: Settings) -> FoldPlan:
     """Raises `InputError` if the log is too short for these settings."""
-    folds = 4 - (len(log) >= MEDIUM_LOG) - (len(log) >= LARGE_LOG)
+    folds, repeats = next(plan for rows, *plan in FOLDS_AND_REPEATS if len(log) < rows)
+    if log.horizon is not None and repeats > 1:
+        repeats = REPEATS_WITH_HORIZON
     folds = settings.folds if settings.folds != "auto" else folds
-    repeats = settings.repeats if settings.repeats != "auto" else 1 + (len(log) < SMALL_LOG)
+    repeats = settings.repeats if settings.repeats != "auto" else repeats
     blocks = max(MIN_BLOCKS, settings.order if settings.order != "auto" else 0)
     logged = np.flatnonzero(np.bincount(log.episode))
     units = len(np.unique(log.episode_unit[logged]))

@@ -17,7 +17,7 @@ from d2ope.core.target import target_mean
 from d2ope.core.transitions import Sample
 from d2ope.errors import InputError
 from d2ope.nuisance import OmegaModel, QModel, TauModel
-from d2ope.nuisance.fit_diagnostics import FitDiagnostics, combined, reported_by
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics, combined, reported_by, weights_and_probe
 from d2ope.util.arrays import Floats, Ints, sum_by
 
 
@@ -40,6 +40,7 @@ class Terms(NamedTuple):
 
     Attributes:
         ahead: γ Q̄(s').
+        probe: A change to w that would remove more of its imbalance.
         weight: A row's part in every mean, and `start_weight` a start's. All are 1.
     """
 
@@ -52,6 +53,7 @@ class Terms(NamedTuple):
     ahead: Floats
     delta: Floats
     w: Floats
+    probe: Floats
     u: Floats
     g: Floats
 
@@ -93,7 +95,7 @@ class Sums:
 def terms(sample: Sample, models: Models) -> Terms:
     rows, (states, actions) = len(sample), sample.policy.shape
     q = _checked("Q", models.q.values(sample), (states, actions))
-    w = _checked("ω", models.omega.weights(sample), (rows,))
+    w, probe = (_checked("ω", one, (rows,)) for one in weights_and_probe(models.omega, sample))
     towers = models.tau.towers(sample)
     width = np.shape(towers.v_mean)[-1]
     u, v = (_checked("τ", tower, (rows, width)) for tower in (towers.u, towers.v))
@@ -111,6 +113,7 @@ def terms(sample: Sample, models: Models) -> Terms:
         ahead=sample.discount * value[sample.next_state],
         delta=sample.td_error(taken, value),
         w=w,
+        probe=probe,
         u=u,
         g=v - sample.discount[:, None] * v_mean[sample.next_state],
     )

@@ -37,6 +37,7 @@ def weight_figures(
         "weight_in_top_1_percent": weight_in_heaviest(bands, 0.01),
         "weight_in_top_10_percent": weight_in_heaviest(bands, 0.1),
         "mean_weight": mean_weight(row_sums),
+        "td_error_spread": np.sqrt(sum(t.delta_squared for t in row_sums) / rows),
         "weight_mass": mass.sum() / rows,
         "weight_mass_error": np.linalg.norm(mass - sizes * mass.sum() / rows) * repeats**0.5 / rows,
     }
@@ -70,4 +71,5 @@ def fit_figures(folds: Sequence[FitDiagnostics]) -> dict[str, float]:
     return {
         "fqe_unsettled": float(np.mean([fold.q_unsettled for fold in folds])),
         "propensity_misfit": float(np.mean([fold.propensity_misfit for fold in folds])),
+        "propensity_lean": float(np.mean([fold.propensity_lean for fold in folds])),
     }

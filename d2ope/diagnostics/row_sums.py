@@ -22,6 +22,7 @@ class DiagnosticSums:
 
     Attributes:
         mass: Σ w (1 - γ) for each cluster. Over all rows its mean should be 1.
+        probe_delta: Σ probe δ for each cluster.
         along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each cluster.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
@@ -36,6 +37,7 @@ class DiagnosticSums:
     delta: float
     delta_squared: float
     mass: Floats
+    probe_delta: Floats
     along_episodes: Floats
     events: Floats
     products: Floats
@@ -64,6 +66,7 @@ def sum_diagnostics(
         w_squared=float(w @ w),
         delta=delta.sum(),
         delta_squared=float(delta @ delta),
+        probe_delta=sum_by(row_cluster, terms.probe * delta, clusters),
         mass=sum_by(row_cluster, w * ending, clusters),
         along_episodes=np.array(
             [sum_by(row_cluster, weight * x, clusters) for x in (delta, ending)]

@@ -25,6 +25,8 @@ def judge(
         *_weights(figures),
         *_debiasing(figures, error),
         *_events(figures, sample),
+        *_tails(figures, sample),
+        *_unknown_endings(figures, estimate, error),
         *_starts(figures),
         *_assumptions(figures),
         *_returns(figures, error, sample),
@@ -153,6 +155,34 @@ def _events(figures: Figures, sample: Sample) -> Iterator[Finding]:
         )
 
 
+def _tails(figures: Figures, sample: Sample) -> Iterator[Finding]:
+    shape = figures.get("reward_tail_shape", 0.0)
+    # The tail is harmless where the noise comes from elsewhere, such as from endings.
+    if shape > 0.4 and sample.reward.std() > 0.3 * figures["td_error_spread"]:
+        yield Finding(
+            "heavy_tailed_rewards",
+            "caution",
+            f"The rewards have a heavy tail (Pareto shape about {shape:.1f}, where 0.5 means no "
+            "finite variance). Much of the value may lie in rewards too rare for the log to hold, "
+            "so the interval tends to miss on their side. Cap the rewards at a size that is seen "
+            "often, or take their logarithm, and value that instead.",
+        )
+
+
+def _unknown_endings(figures: Figures, estimate: float, error: float) -> Iterator[Finding]:
+    lost = figures.get("rows_of_unknown_ending", 0.0)
+    at_stake = lost / figures["transitions"] * figures["mean_weight"] * abs(estimate)
+    if at_stake > error + 1e-6 * abs(estimate):
+        yield Finding(
+            "unknown_endings",
+            "caution",
+            f"{lost:,.0f} episodes were cut short at a step where most others ended, and are "
+            f"taken to be like those. If they went on instead, the value could differ by about "
+            f"{at_stake:.3g}, which is more than the standard error. Mark them as terminated, "
+            "leave their reward blank if it is missing, or log their next state.",
+        )
+
+
 def _starts(figures: Figures) -> Iterator[Finding]:
     if figures["own_starts_fixed"]:
         yield Finding(
@@ -174,7 +204,7 @@ def _starts(figures: Figures) -> Iterator[Finding]:
 
 def _assumptions(figures: Figures) -> Iterator[Finding]:
     gain = figures.get("markov_gain", 0.0)
-    if gain >= 0.05:
+    if gain >= 0.04:
         yield Finding(
             "not_markov",
             "caution",
@@ -191,15 +221,16 @@ def _assumptions(figures: Figures) -> Iterator[Finding]:
             "like states, so the logging policy acted on something outside the state. That is "
             "harmless only if it has no bearing on what follows. Add it to the state.",
         )
-    misfit = figures.get("propensity_misfit", 0.0)
-    if misfit >= 0.02:
+    misfit, lean = figures.get("propensity_misfit", 0.0), figures.get("propensity_lean", 0.0)
+    if misfit >= 0.02 and lean >= 0.35:
         yield Finding(
             "poor_propensities",
             "caution",
             f"The log has no propensities, and the model of them misses much: this policy's own "
-            f"probabilities cut its log loss by {misfit:.2f} a row. The weights lean on those, "
-            "which pulls the estimate towards the logged value by an amount that the interval "
-            "does not cover. Log the propensities, or use `logged` if this policy made the log.",
+            f"probabilities cut its log loss by {misfit:.2f} a row. So the policy looks like a "
+            "variant of the one that made the log, and the model cannot tell just how they "
+            "differ. The estimate may be pulled towards the logged value. Log the propensities, "
+            "or use `logged` if this policy made the log.",
         )
     if not figures["units_kept_whole"]:
         yield Finding(

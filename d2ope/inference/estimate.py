@@ -17,13 +17,22 @@ from d2ope.debias.bound import finite_sample_bound
 from d2ope.debias.crossfit import EstimatesByOrder, cross_fit, order_count
 from d2ope.debias.folds import Split
 from d2ope.debias.order import critical_value, lepski_order, lowest_order
-from d2ope.diagnostics.figures import chain_figures, fit_figures, log_figures, weight_figures
+from d2ope.diagnostics.figures import (
+    chain_figures,
+    fit_figures,
+    log_figures,
+    weight_figures,
+)
 from d2ope.diagnostics.overlap import Overlap
 from d2ope.diagnostics.positivity import PositivitySensitivity
 from d2ope.diagnostics.returns import returns_figures
 from d2ope.diagnostics.verdict import judge
 from d2ope.inference.held_out import HeldOut
-from d2ope.inference.std_error import paper_std_error, std_errors
+from d2ope.inference.std_error import (
+    kernel_bias_left,
+    paper_std_error,
+    std_errors,
+)
 from d2ope.util.arrays import Floats
 
 
@@ -82,10 +91,11 @@ def estimate_from_sums(
     by_order, agreement = cross_fit(sums, split, order_count(split))
     figures = weight_figures(row_sums, sums, split.repeats)
     figures |= log_figures(sample, split)
+    figures["kernel_bias_left"] = kernel_bias_left(row_sums, sums, split, by_order.std_errors[0])
     figures["imbalance_over_noise"] = chain.imbalance_over_noise(sums)
-    errors = std_errors(
-        by_order, row_sums, figures, fit_diagnostics[0].shared_features, split.repeats
-    )
+    # Single decisions have no horizon over which the two models' shared errors could build up.
+    shared_features = fit_diagnostics[0].shared_features if sample.gamma else 0
+    errors = std_errors(by_order, row_sums, figures, shared_features, split.repeats)
 
     eligible, lowest = (
         np.arange(len(errors)),

@@ -15,7 +15,7 @@ from d2ope.debias.sums import Models, Sums, sum_terms, terms
 from d2ope.diagnostics.overlap import Overlap, count_overlap
 from d2ope.diagnostics.row_sums import DiagnosticSums, sum_diagnostics
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, some_of
 
 ROWS_PER_PART = 250_000
 CELLS_PER_CHUNK = 2_000_000
@@ -56,7 +56,7 @@ def sum_part(
     rows, starts = (np.array_split(all_, part[1])[part[0]] for all_ in split.held_out(sample, fold))
     position = np.zeros(split.clusters, dtype=np.int64)
     position[fold.clusters] = np.arange(len(fold.clusters))
-    usual_reward = float(np.median(sample.reward[:: -(-len(sample) // 10_000)]))
+    usual_reward = float(np.median(some_of(sample.reward, 10_000)))
 
     def summed(rows: Ints, starts: Ints) -> HeldOut:
         chunk, clusters = sample.subset(rows, starts), len(fold.clusters)

@@ -8,12 +8,13 @@ import numpy as np
 
 from d2ope.debias import chain
 from d2ope.debias.crossfit import EstimatesByOrder
+from d2ope.debias.folds import Split
 from d2ope.debias.sums import Sums
 from d2ope.diagnostics.row_sums import DiagnosticSums
 from d2ope.util.arrays import Floats
 
 RARE_EVENTS = 100
-MAX_SHARED_NOISE = 0.7
+MAX_SHARED_NOISE = 0.3
 
 
 def std_errors(
@@ -23,12 +24,27 @@ def std_errors(
     features: int,
     repeats: int,
 ) -> Floats:
-    """At each order. Both inflations are for tails that the scores miss, so the larger serves."""
+    """At each order. Two inflations are for tails that the scores miss, so the larger serves."""
     variances = by_order.std_errors**2
     shared = variances * _shared_noise(features, figures["effective_rows"])
     inflation = np.maximum(shared, _one_more_extreme(row_sums, repeats) ** 2)
-    errors: Floats = np.sqrt(variances + inflation)
+    errors: Floats = np.sqrt(variances + inflation + figures["kernel_bias_left"] ** 2)
     return np.maximum(errors, _rare_event_floor(row_sums, figures, repeats))
+
+
+def kernel_bias_left(
+    row_sums: Sequence[DiagnosticSums], sums: Sequence[Sums], split: Split, error: float
+) -> float:
+    """How far balancing the kernel more closely would move the estimate, beyond that move's noise.
+
+    A move that is noisier than the estimate, whose standard error is `error`, counts for less.
+    """
+    totals = np.zeros((2, split.clusters))
+    for fold, of_rows, own in zip(split.folds, row_sums, sums, strict=True):
+        totals[:, fold.clusters] += [of_rows.probe_delta, own.weight]
+    move = totals[0].sum() / totals[1].sum()
+    noise = float(np.linalg.norm(chain.influence_on_mean(*totals)))
+    return float(np.sqrt(max(0.0, move**2 - noise**2))) * (error / noise if noise > error else 1.0)
 
 
 def _shared_noise(features: int, effective_rows: float) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, silu
 
 from d2ope.core.transitions import States, Transitions
+from d2ope.nuisance.cell_counts import CellCounts, fit_cell_counts
 from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.networks import Layer, Schedule, growth, in_chunks, tensor, train
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, subsample_indices
 
 
 class BehaviourNetwork(nn.Module):
@@ -40,6 +41,7 @@ class LoggingPolicy:
     encoder: Encoder
     network: BehaviourNetwork
     action_order: Ints
+    cells: tuple[CellCounts, ...] = ()
 
     def __call__(self, states: States) -> Floats:
         def logits(rows: slice) -> Tensor:
@@ -47,6 +49,13 @@ class LoggingPolicy:
 
         ranked = in_chunks(logits, len(states)).double().softmax(dim=1).numpy()
         return ranked[:, np.argsort(self.action_order)]
+
+    def refined(self, states: States, own: Ints | None = None) -> Floats:
+        """The network's probabilities, mended by the counts. `own` is as for `CellCounts`."""
+        probabilities = self(states)
+        for counts in self.cells:
+            probabilities = counts(states, probabilities, own)
+        return probabilities
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,7 @@ class LoggingPolicyLearner:
     width: int = 48
     steps: int = 200
     learning_rate: float = 0.012
+    probabilities_for_counts: int = 1_000_000
 
     def fit(self, log: Transitions, seed: int) -> LoggingPolicy:
         rng, states = np.random.default_rng(seed), log.states[log.state]
@@ -72,5 +82,13 @@ class LoggingPolicyLearner:
             return cross_entropy(network(inputs[rows]), actions[rows])
 
         schedule = Schedule.for_rows(len(log), self.steps, self.learning_rate)
+        if log.propensity is not None:
+            # The model then only sorts the states for the overlap check, which a rough one can do.
+            schedule = Schedule.for_rows(len(log), self.steps // 4, 2 * self.learning_rate)
         train(network, loss, len(log), schedule, rng)
-        return LoggingPolicy(encoder, network, order)
+        smooth = LoggingPolicy(encoder, network, order)
+        if log.propensity is not None:
+            return smooth
+        rows = subsample_indices(len(log), self.probabilities_for_counts // len(counts), seed)
+        cells = fit_cell_counts(states[rows], log.action[rows], smooth(states[rows]))
+        return replace(smooth, cells=tuple(cells))

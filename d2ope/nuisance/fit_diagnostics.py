@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from d2ope.core.transitions import Sample
+from d2ope.nuisance.protocols import OmegaModel
+from d2ope.util.arrays import Floats
 
 
 class FitDiagnostics(NamedTuple):
@@ -13,6 +19,7 @@ class FitDiagnostics(NamedTuple):
             rounds ran out while the fit was still improving.
         shared_features: How many of Q's features were learned from the same rows as the weights.
         propensity_misfit: The held-out log loss for each row that π removes from an estimated b.
+        propensity_lean: How much of π's preferences that b would take on if let, in logits.
         exact_weights: Whether w is known, and was not learned.
         balances_basis: Whether the model is an `omega.OmegaOnBasis`.
     """
@@ -20,6 +27,7 @@ class FitDiagnostics(NamedTuple):
     q_unsettled: float = 0.0
     shared_features: int = 0
     propensity_misfit: float = 0.0
+    propensity_lean: float = 0.0
     exact_weights: bool = False
     balances_basis: bool = False
 
@@ -33,3 +41,10 @@ def combined(q: FitDiagnostics, omega: FitDiagnostics) -> FitDiagnostics:
     if omega.exact_weights:
         return omega
     return omega._replace(q_unsettled=q.q_unsettled, shared_features=q.shared_features)
+
+
+def weights_and_probe(omega: OmegaModel, sample: Sample) -> tuple[Floats, Floats]:
+    """w, and a change to w that would remove imbalance but add noise. Most models offer none."""
+    if offered := getattr(omega, "weights_and_probe", None):
+        return cast("tuple[Floats, Floats]", offered(sample))
+    return omega.weights(sample), np.zeros(len(sample))

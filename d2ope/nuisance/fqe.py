@@ -7,7 +7,7 @@ actions agree with the target (Retrace; Munos et al., 2016), so a few rounds rea
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import lightgbm as lgb
@@ -18,20 +18,21 @@ from torch import Tensor
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis, Embedding
-from d2ope.nuisance.features.design import design_matrices, effective_horizon
+from d2ope.nuisance.features.design import design_matrices, effective_horizon, subsample
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
+from d2ope.nuisance.levels import LevelEffects, LevelEffectsLearner
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
 from d2ope.nuisance.protocols import OmegaModel
 from d2ope.nuisance.ratios import action_ratio, clipped_ratio
 from d2ope.nuisance.targeting import Targeting, TargetingLearner, td_errors
 from d2ope.nuisance.training import basis_for
 from d2ope.nuisance.trees import TreeBoosting, add_trees, predict
-from d2ope.util.arrays import Floats, Ints, discounted_cumsum
+from d2ope.util.arrays import Floats, Ints, discounted_cumsum, some_of
 
 
 @dataclass(frozen=True)
 class BoostedQ:
-    """Q = offset + scale * trees. `unsettled` is as in `FitDiagnostics`."""
+    """Q = offset + scale * trees + levels. `unsettled` is as in `FitDiagnostics`."""
 
     basis: Basis
     offset: float
@@ -39,6 +40,7 @@ class BoostedQ:
     booster: lgb.Booster | None = None
     trees: int = 0
     unsettled: float = 0.0
+    levels: LevelEffects | None = None
 
     @property
     def fit_diagnostics(self) -> FitDiagnostics:
@@ -47,6 +49,8 @@ class BoostedQ:
     def values(self, sample: Sample) -> Floats:
         """The trees are asked only about actions that the target or the log takes."""
         q = np.full(sample.policy.shape, self.offset)
+        if self.levels is not None:
+            q += self.levels(sample.states)
         if self.booster is None:
             return q
         needed = target_distribution(sample) > 0
@@ -81,6 +85,7 @@ class FittedQEvaluation:
     uses_basis: ClassVar[bool] = True
 
     trees: TreeBoosting = field(default_factory=TreeBoosting)
+    levels: LevelEffectsLearner = field(default_factory=LevelEffectsLearner)
     rounds: int = 18
     patience: int = 5
     trace_decay: float = 0.3
@@ -91,6 +96,13 @@ class FittedQEvaluation:
 
         With λ = 0 the label is the paper's, r + γ Q̄(s').
         """
+        boosted = self._boost(sample, seed)
+        if not any(column.levels for column in sample.states.columns):
+            return boosted
+        rows = subsample(sample)
+        return replace(boosted, levels=self.levels.fit(rows, td_errors(rows, boosted)))
+
+    def _boost(self, sample: Sample, seed: int) -> BoostedQ:
         rng, basis = np.random.default_rng(seed), basis_for(sample, seed)
         ratio = clipped_ratio(action_ratio(sample, basis), basis)
         offset_weights = _offset_weights(sample, ratio)
@@ -198,7 +210,7 @@ def _backup_pairs(
     rows = np.unique(sample.state, return_index=True)[1]
     own[rows] = sample.target_probability[rows]
     shares[sample.state[rows], sample.action[rows]] = 0
-    needed = np.union1d(sample.next_state[sample.discount > 0], sample.start[:1000])
+    needed = np.union1d(sample.next_state[sample.discount > 0], some_of(sample.start, 1000))
     order = np.append(basis.action_order, np.arange(len(basis.action_order), len(sample.actions)))
     shares = shares[np.ix_(needed, order)]
     many = np.count_nonzero(shares, axis=1) > draws

@@ -180,8 +180,9 @@ def held_out_imbalance(moments: Moments, ridge: float) -> float:
 
 
 def _solved(flow: Tensor, imbalance: Tensor, ridge: float) -> Tensor:
-    solution: Tensor = torch.linalg.solve_ex(flow + ridge * torch.eye(flow.shape[-1]), imbalance)[0]
-    return solution.nan_to_num(0, 0, 0)
+    # With NumPy: torch's batched solver can hang once its number of threads has been changed.
+    system = flow.numpy() + ridge * np.eye(flow.shape[-1])
+    return tensor(np.linalg.solve(system, imbalance.numpy()[..., None])[..., 0])
 
 
 def _starts_of(sample: Sample, rows: Ints) -> Ints:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, some_of, subsample_indices
 
 CHUNK = 4096
 HELD_OUT_ROWS = 10_000
@@ -94,14 +94,18 @@ class Schedule:
     @classmethod
     def for_rows(cls, rows: int, steps: int, rate: float) -> Schedule:
         more = growth(rows)
-        return cls(int(256 * more**0.35), int(steps * more**0.35), rate, int(3 * more**0.35))
+        scale = more**0.35
+        return cls(
+            int(256 * scale), int(steps * scale), rate, int(3 * scale), min(20, int(12 * scale))
+        )
 
 
 def inner_split(rows: int) -> tuple[Ints, Ints]:
     """Rows to train on, and a fifth to check on, in runs: neighbours share their futures."""
-    checked = np.arange(rows) // max(1, min(100, rows // 50)) % 5 == 4
-    held_out = np.flatnonzero(checked)
-    return np.flatnonzero(~checked), held_out[:: max(1, -(-len(held_out) // HELD_OUT_ROWS))]
+    run = np.arange(rows) // max(1, min(100, rows // 50))
+    runs = int(run[-1]) + 1
+    checked = np.isin(run, subsample_indices(runs, max(1, runs // 5)))
+    return np.flatnonzero(~checked), some_of(np.flatnonzero(checked), HELD_OUT_ROWS)
 
 
 def train(

@@ -9,7 +9,7 @@ Each feature counts by how large a value function could be along it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Protocol, cast
 
 import numpy as np
@@ -27,6 +27,7 @@ from d2ope.nuisance.features.design import (
     subsample,
 )
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics, reported_by
+from d2ope.nuisance.kernel import KernelCorrection, KernelCritic
 from d2ope.nuisance.networks import Adam, growth, tensor
 from d2ope.nuisance.protocols import OmegaModel
 from d2ope.nuisance.ratios import action_ratio, clipped_ratio
@@ -92,7 +93,7 @@ class PropensityWeights:
 
 @dataclass(frozen=True)
 class NetworkWeights:
-    """w = effective horizon * network(s, a) * π / b."""
+    """w = (effective horizon * network(s, a) + the kernel's correction) * π / b."""
 
     basis: Basis
     contrasts: Contrasts
@@ -100,10 +101,15 @@ class NetworkWeights:
     damping: Tensor
     network: RatioNetwork
     effective_horizon: float
+    kernel: KernelCorrection | None = None
 
     @property
     def fit_diagnostics(self) -> FitDiagnostics:
-        return FitDiagnostics(propensity_misfit=self.basis.propensity_misfit, balances_basis=True)
+        return FitDiagnostics(
+            propensity_misfit=self.basis.propensity_misfit,
+            propensity_lean=self.basis.propensity_lean,
+            balances_basis=True,
+        )
 
     def inputs(self, sample: Sample) -> Tensor:
         design = design_matrices(sample, self.basis)
@@ -116,8 +122,17 @@ class NetworkWeights:
         return self.network.forward(self.inputs(sample).T).double().numpy()
 
     def weights(self, sample: Sample) -> Floats:
+        return self.weights_and_probe(sample)[0]
+
+    def weights_and_probe(self, sample: Sample) -> tuple[Floats, Floats]:
+        """w, and what balancing the kernel's functions more closely would add to it."""
         ratio = design_matrices(sample, self.basis).ratio
-        return self.effective_horizon * self.network_ratio(sample) * ratio
+        correction, probe = np.zeros((2, len(sample)))
+        if self.kernel is not None:
+            correction, probe = self.kernel(sample.states[sample.state]).T
+        return (
+            self.effective_horizon * self.network_ratio(sample) + correction
+        ) * ratio, probe * ratio
 
 
 @dataclass(frozen=True)
@@ -141,9 +156,10 @@ class MinimaxOmega:
     penalty: float = 1.0
     knee: float = 0.4
     rough_input_scale: float = 0.2
+    kernel: KernelCritic | None = field(default_factory=KernelCritic)
 
     def fit(self, sample: Sample, seed: int) -> NetworkWeights | PropensityWeights:
-        """Minimise `omega_minimax_loss`, plus a penalty on mean w² / rows."""
+        """Minimise `omega_minimax_loss` plus a penalty on w², then balance the kernel too."""
         basis = basis_for(sample, seed)
         if sample.has_exact_weights:
             return PropensityWeights(basis, max(1, int(sample.reachable.sum())) / len(sample))
@@ -171,7 +187,11 @@ class MinimaxOmega:
             rng=rng,
         )
         normalised = effective_horizon(sample, ratio * model.network_ratio(sample))
-        return replace(model, effective_horizon=normalised)
+        model = replace(model, effective_horizon=normalised)
+        if self.kernel is None:
+            return model
+        w, encoder = normalised * model.network_ratio(sample) * ratio, basis.dictionary.encoder
+        return replace(model, kernel=self.kernel.fit(sample, encoder, w, ratio, rng))
 
     def held_out_loss(self, model: NetworkWeights, sample: Sample) -> float:
         return omega_minimax_loss(tensor(model.weights(sample)), *_critic_features(sample, model))
@@ -191,7 +211,7 @@ class MinimaxOmega:
         by hand, from `imbalance`.
         """
         rows = len(inputs)
-        steps = int(self.steps * growth(rows) ** 0.3)
+        steps = int(self.steps * growth(rows) ** 0.4)
         shuffled = torch.from_numpy(rng.permutation(rows))
         batches = [
             (

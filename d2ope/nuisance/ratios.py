@@ -5,17 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from scipy.special import log_softmax, softmax
 
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import AS_FITTED, Basis
 from d2ope.nuisance.networks import CHUNK, inner_split
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, some_of
 
 CELLS_FOR_CALIBRATION = 500_000
 LEAST_TARGET_PROBABILITY = 1e-3
+MAX_LEAN = 0.25
+# In log loss for each row. Beyond it π is plainly the best model of the log, and is used in full.
+MAX_COST_OF_LIMIT = 0.05
 
 
 def needs_recalibration(sample: Sample) -> bool:
@@ -29,8 +32,8 @@ def recalibrated(basis: Basis, sample: Sample) -> Basis:
         return basis
     if len(sample.actions) == 1:
         return replace(basis, action_order=np.zeros(1, dtype=np.int64))
-    calibration, misfit = _calibration(sample, basis)
-    return replace(basis, calibration=calibration, propensity_misfit=misfit)
+    calibration, misfit, lean = _calibration(sample, basis)
+    return replace(basis, calibration=calibration, propensity_misfit=misfit, propensity_lean=lean)
 
 
 def action_ratio(sample: Sample, basis: Basis) -> Floats:
@@ -56,24 +59,27 @@ def clipped_ratio(ratio: Floats, basis: Basis) -> Floats:
     return clipped
 
 
-def _evidence(sample: Sample, basis: Basis, rows: Ints) -> tuple[Floats, Ints]:
+def _evidence(
+    sample: Sample, basis: Basis, rows: Ints, *, trained_on: bool = False
+) -> tuple[Floats, Ints]:
     """log b, log π and π for each row and action, and the place of the action taken."""
     states, order = sample.state[rows], basis.action_order
-    logging = basis.logging_policy(sample.states[states])[:, order]
+    own = sample.action[rows] if trained_on else None
+    logging = basis.logging_policy.refined(sample.states[states], own)[:, order]
     target = target_distribution(sample, states)[:, order]
     parts = [np.log(logging + 1e-30), np.log(target + LEAST_TARGET_PROBABILITY), target]
     return np.stack(parts, axis=2), np.argsort(order)[sample.action[rows]]
 
 
-def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float]:
+def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float, float]:
     """Refit b on rows that it never saw, with the target's probabilities as further evidence.
 
     A new policy is often a variant of the logged one, and so knows what the model of b missed.
-    But the more b leans on π, the more the ratio is pulled towards 1. So this also gives what π
-    adds to the fit, beyond chance.
+    But the more b leans on π, the more the ratio is pulled towards 1. So the lean is
+    limited. This also gives what π would add to the fit, beyond chance, and the unlimited lean.
     """
-    rows = inner_split(len(sample))[1][: CELLS_FOR_CALIBRATION // len(sample.actions)]
-    evidence, action = _evidence(sample, basis, rows)
+    rows = some_of(inner_split(len(sample))[1], CELLS_FOR_CALIBRATION // len(sample.actions))
+    evidence, action = _evidence(sample, basis, rows, trained_on=True)
     seen = evidence[np.arange(len(rows)), action].sum(axis=0)
 
     def loss(weights: Floats) -> tuple[float, Floats]:
@@ -82,8 +88,26 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float
         misfit = moved @ moved - logs[np.arange(len(rows)), action].sum()
         return float(misfit), 2 * moved + expected - seen
 
-    full, alone = (
-        minimize(loss, np.array(AS_FITTED), jac=True, method="L-BFGS-B", bounds=bounds)
-        for bounds in (None, [(None, None), (0, 0), (0, 0)])
-    )
-    return tuple(full.x.tolist()), max(0.0, float(alone.fun - full.fun) - 1) / len(rows)
+    def refit(of_target: Floats | None) -> OptimizeResult:
+        """With the weights of log π and π free, or else fixed."""
+        fixed = (
+            None if of_target is None else [(None, None), *zip(of_target, of_target, strict=True)]
+        )
+        return minimize(loss, np.array(AS_FITTED), jac=True, method="L-BFGS-B", bounds=fixed)
+
+    full, alone = refit(None), refit(np.zeros(2))
+    misfit = max(0.0, float(alone.fun - full.fun) - 1) / len(rows)
+    lean = _lean(evidence[:, :, 1:] @ full.x[1:], evidence[:, :, 2])
+    limited = refit(full.x[1:] * MAX_LEAN / lean) if lean > MAX_LEAN else full
+    used = limited if limited.fun - full.fun < MAX_COST_OF_LIMIT * len(rows) else full
+    return tuple(used.x.tolist()), misfit, lean
+
+
+def _lean(from_target: Floats, target: Floats) -> float:
+    """The standard deviation, among the target's own choices, of what π adds to b's logits.
+
+    That is how much of π's preferences the ratio π / b loses. It is 0 for a deterministic target,
+    whose ratio the refit can only improve.
+    """
+    centred = from_target - (target * from_target).sum(axis=1, keepdims=True)
+    return float(np.sqrt((target * centred**2).sum(axis=1).mean()))

@@ -9,8 +9,9 @@ import numpy as np
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, States
 from d2ope.nuisance.features.design import subsample
+from d2ope.nuisance.features.encoding import state_keys
 from d2ope.nuisance.protocols import Towers
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, subsample_indices
 
 MAX_PAIRS = 200
 ROWS_FOR_TABLE = 50_000
@@ -46,20 +47,16 @@ class TableTau:
         return Towers(v @ self.last_layer, v, v_mean)
 
     def _places(self, states: States) -> Ints:
-        keys = _keys(states)
+        keys = state_keys(states)
         places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[places] == keys, places, -1)
 
 
 def empty_table(sample: Sample) -> TableTau | None:
     """The table for this log, not yet fitted, or None if it has too many states."""
-    rows = np.arange(0, len(sample), -(-len(sample) // ROWS_FOR_TABLE))
-    keys = np.unique(_keys(sample.states[np.append(sample.state[rows], sample.next_state[rows])]))
+    rows = subsample_indices(len(sample), ROWS_FOR_TABLE)
+    keys = np.unique(
+        state_keys(sample.states[np.append(sample.state[rows], sample.next_state[rows])])
+    )
     width = len(keys) * len(sample.actions)
     return TableTau(keys, np.eye(width)) if width <= MAX_PAIRS else None
-
-
-def _keys(states: States) -> np.ndarray:
-    # Adding 0 gives -0.0 the same bytes as 0.0.
-    values = np.ascontiguousarray(np.nan_to_num(states.values, nan=np.inf) + 0.0)
-    return values.view(f"V{values.itemsize * values.shape[1]}").ravel()

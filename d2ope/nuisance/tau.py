@@ -28,7 +28,7 @@ from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor
 from d2ope.nuisance.omega import MinimaxOmega, OmegaOnBasis, on_basis
 from d2ope.nuisance.protocols import TauModel, Towers
 from d2ope.nuisance.ratios import clipped_ratio
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Floats, some_of
 
 
 class Correction(nn.Module):
@@ -105,7 +105,9 @@ class MinimaxTau:
         omega = on_basis(getattr(sample, "omega", None))
         if omega is None:
             # τ must be able to correct any other ω, so it never builds on one.
-            return replace(self, wide=True).fit_on(MinimaxOmega().fit(sample, seed), sample, seed)
+            return replace(self, wide=True).fit_on(
+                MinimaxOmega(kernel=None).fit(sample, seed), sample, seed
+            )
         return self.fit_on(omega, sample, seed)
 
     def fit_on(self, omega: OmegaOnBasis, sample: Sample, seed: int) -> TwoTowers:
@@ -113,7 +115,7 @@ class MinimaxTau:
         sample = subsample(sample)
         design = design_matrices(sample, basis)
         sizes = (
-            basis.sizes if self.wide else basis.sizes[: int(self.state_features * capacity**0.5)]
+            basis.sizes if self.wide else basis.sizes[: int(self.state_features * capacity**0.7)]
         )
         most = MAX_CONTRASTS if self.wide else int(self.contrasts * capacity**0.35)
         contrasts = Contrasts.fit(design.contrast, np.ones(len(sample)), most)
@@ -126,7 +128,9 @@ class MinimaxTau:
             sample, design.of_state[:, : model.state_width], contrasts(design.contrast)
         )
         ridge = torch.from_numpy(1 / np.append(sizes, np.ones(len(contrasts.sizes))) / len(sample))
-        fitted, held_out = (torch.from_numpy(rows[:20_000]) for rows in inner_split(len(sample)))
+        fitted, held_out = (
+            torch.from_numpy(some_of(rows, 20_000)) for rows in inner_split(len(sample))
+        )
         # A ridge slows the chain, which a τ that has to correct a misspecified ω cannot afford.
         strength = (
             min(self.ridges) if self.wide else self._best_ridge(linear, g, ridge, fitted, held_out)

@@ -11,6 +11,8 @@ from d2ope.core.transitions import Sample
 from d2ope.nuisance.networks import growth, inner_split
 from d2ope.util.arrays import Floats
 
+REPEATABLE = {"deterministic": True, "force_col_wise": True, "num_threads": 1, "verbose": -1}
+
 
 @dataclass(frozen=True)
 class TreeBoosting:
@@ -40,10 +42,7 @@ class TreeBoosting:
             "max_bin": 127,
             "min_data_per_group": 20,
             "seed": seed % 2**31,
-            "deterministic": True,
-            "force_col_wise": True,
-            "num_threads": 1,
-            "verbose": -1,
+            **REPEATABLE,
         }
         categorical = [at for at, column in enumerate(sample.states.columns) if column.levels]
         categorical.append(table.shape[1] - 1)

@@ -25,9 +25,9 @@ from d2ope.core.problem import Problem
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Transitions
 from d2ope.pipeline.runner import Step
+from d2ope.util.source_code import PACKAGE
 
 MAX_BYTES = 2 * 1024**3
-PACKAGE = Path(__file__).parents[1]
 
 
 class FitCache:

@@ -30,8 +30,10 @@ from d2ope.nuisance.tabular import TableTau
 from d2ope.nuisance.targeting import targeting_for
 from d2ope.nuisance.training import TrainingSample
 from d2ope.pipeline.threads import single_threaded
+from d2ope.util.arrays import some_of
 
 ROWS_FOR_ASSEMBLY = 4000
+MAX_ROWS_FOR_ASSEMBLY = 140_000
 
 
 class Assembled(NamedTuple):
@@ -108,7 +110,9 @@ def assemble(
     reward_range: tuple[float, float] | None,
 ) -> Assembled:
     training = split.training(sample, fold)
-    training = subsample(training, int(ROWS_FOR_ASSEMBLY * growth(len(training)) ** 0.5))
+    training = subsample(
+        training, min(MAX_ROWS_FOR_ASSEMBLY, int(ROWS_FOR_ASSEMBLY * growth(len(training)) ** 0.85))
+    )
     models = Models(q, omega, tau, targeting_for(q, training, omega))
     if reward_range is None:
         return Assembled(models, None)
@@ -205,8 +209,7 @@ def measure_overlap(problem: Problem, seed: int = 0) -> dict[str, dict[Label, fl
     counts: dict[str, list[Overlap]] = {name: [] for name in problem.samples}
     for fold in split.folds:
         policy = fit_logging_policy(problem.log, split, fold)
-        rows = split.held_out(problem.log, fold)[0]
-        rows = rows[:: -(-len(rows) // 50_000)]
+        rows = some_of(split.held_out(problem.log, fold)[0], 50_000, seed)
         for name, sample in problem.samples.items():
             counts[name].append(count_overlap(sample.subset(rows, rows[:0]), policy))
     return {

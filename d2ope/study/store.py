@@ -14,21 +14,13 @@ from d2ope.study.plan import Cell
 from d2ope.util.source_code import digest_of_parts
 
 Record = dict[str, Any]
-# The packages whose code turns transitions into an interval and a verdict.
-ESTIMATOR = (
-    "nuisance",
-    "debias",
-    "diagnostics",
-    "inference",
-    "baselines",
-    "comparison",
-    "pipeline",
-)
+# The packages whose code turns a table into an interval and a verdict.
+ESTIMATOR = "util core logs nuisance debias diagnostics inference baselines comparison pipeline"
 
 
 @cache
 def estimator_version() -> str:
-    return f"{metadata.version('d2ope')}+{digest_of_parts(ESTIMATOR)}"
+    return f"{metadata.version('d2ope')}+{digest_of_parts(ESTIMATOR.split())}"
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
+Rows = TypeVar("Rows", bound=NDArray[Any])
 
 
 def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:
@@ -34,3 +35,18 @@ def discounted_cumsum(values: Floats, discounts: Floats) -> Floats:
         discounts[:-span] = discounts[:-span] * discounts[span:]
         span *= 2
     return total
+
+
+def subsample_indices(count: int, most: int, seed: int = 0) -> Ints:
+    """At most `most` of the indices below `count`, drawn at random and in rising order.
+
+    Never take every kth row instead. Rows are sorted by episode, so that can see one step alone.
+    """
+    if count <= most:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(seed).choice(count, most, replace=False))
+
+
+def some_of(rows: Rows, most: int, seed: int = 0) -> Rows:
+    """A subsample along the first axis."""
+    return cast("Rows", rows[subsample_indices(len(rows), most, seed)])

@@ -9,8 +9,10 @@ from d2ope.diagnostics import assumptions
 from d2ope.loading.load import load_problem
 from d2ope.logs.spec import LogSpec
 from d2ope.study.simulators import CartPole, Circle, Diabetes, Shifting
+from d2ope.study.simulators.environments import Gymnasium
 
 QUICK = {"folds": 2, "repeats": 1}
+PENDULUM = Gymnasium("Pendulum-v1", gamma=0.98, steps=200, action_steps=5)
 
 
 def codes(result):
@@ -90,10 +92,13 @@ def measured(task, log, state):
     return assumptions.measure(problem.log, 0)
 
 
-@pytest.mark.parametrize("task", [Diabetes(), CartPole(2), Shifting(), Circle()], ids=type)
+@pytest.mark.parametrize(
+    "task", [Diabetes(), CartPole(2), Shifting(), Circle(), PENDULUM], ids=type
+)
 def test_sound_logs_pass_the_checks_of_assumptions(task):
     figures = measured(task, task.log(20, 0), task.state)
-    assert max(figures.values()) < 0.05
+    assert not figures.pop("reward_tail_shape") > 0.3
+    assert max(figures.values()) < 0.03
 
 
 @pytest.mark.parametrize(

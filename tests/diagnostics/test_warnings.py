@@ -98,6 +98,18 @@ def with_clicks(count):
     return run(LOG.assign(reward=clicked.astype(float)))
 
 
+def with_revenue(spread):
+    rng = np.random.default_rng(0)
+    return run(LOG.assign(reward=(rng.random(len(LOG)) < 0.2) * rng.lognormal(0, spread, len(LOG))))
+
+
+def trial_with_dropouts(count):
+    """Their last row has a reward and no next state, so it may or may not have been the end."""
+    log = coin_log(episodes=400, steps=3)
+    log["terminated"] = (log.step == 2) & (log.episode_id >= count)
+    return run(log, state=["x", "step"], gamma=1, omega=None, q=None)
+
+
 def with_endings(count):
     """Reward 1 until the end, with so little discount that the value turns on the endings."""
     last = np.random.default_rng(0).integers(19, size=100)[LOG.episode_id]
@@ -193,6 +205,8 @@ PAIRS = {
     "far_starts": (lambda: run(LOG, reference=STARTS + 10), lambda: run(LOG, reference=STARTS)),
     "not_markov": (lambda: paid_for_x(steps_ago=1), lambda: paid_for_x(steps_ago=0)),
     "hidden_propensity_inputs": (lambda: logged_by_arm(["x"]), lambda: logged_by_arm(["x", "arm"])),
+    "heavy_tailed_rewards": (lambda: with_revenue(spread=2.5), lambda: with_revenue(spread=0.3)),
+    "unknown_endings": (lambda: trial_with_dropouts(40), lambda: trial_with_dropouts(1)),
     "poor_propensities": (
         lambda: logged_by_a_jagged_rule(drop=["propensity"]),
         lambda: logged_by_a_jagged_rule(drop=[]),

@@ -20,7 +20,7 @@ from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.nuisance.features.encoding import Encoder, principal_axes
 from d2ope.nuisance.features.outcomes import OutcomeLearner, OutcomeNetwork
 from d2ope.nuisance.networks import growth, tensor
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, subsample_indices
 
 MAX_FEATURE_NORM = 4.0
 AS_FITTED = (1.0, 0.0, 0.0)
@@ -64,12 +64,12 @@ class Dictionary:
 
 @dataclass(frozen=True)
 class Basis:
-    """One fold's features. `ratios.recalibrated` sets the last three fields for each target.
+    """One fold's features. `ratios.recalibrated` sets the last four fields for each target.
 
     Attributes:
         sizes: The prior variance of a value function along each feature, largest first.
         calibration: The weights of log b, log π and π in the logits of an estimated b.
-        propensity_misfit: The held-out log loss for each row that π removes from that b.
+        propensity_misfit: This and `propensity_lean` are as in `FitDiagnostics`.
     """
 
     dictionary: Dictionary
@@ -82,6 +82,7 @@ class Basis:
     action_order: Ints
     calibration: tuple[float, ...] = AS_FITTED
     propensity_misfit: float = 0.0
+    propensity_lean: float = 0.0
 
     def features(self, embedding: Embedding) -> Tensor:
         """Uncorrelated and of unit variance over the log, and bounded everywhere."""
@@ -130,7 +131,7 @@ class BasisLearner:
             log, inputs, torch.from_numpy(np.argsort(order)[log.action]), rng
         )
 
-        rows = np.arange(0, len(log), -(-len(log) // self.rows_for_moments))
+        rows = subsample_indices(len(log), self.rows_for_moments, seed)
         metric = gradient_outer_product_metric(outcomes, inputs[rows])
         scaled = inputs[rows].numpy() @ metric
         axes, sizes = principal_axes(scaled - scaled.mean(axis=0), self.directions)
@@ -179,7 +180,7 @@ def gradient_outer_product_metric(outcomes: OutcomeNetwork, inputs: Tensor) -> F
 
     It stretches the inputs along the directions in which outcomes change.
     """
-    inputs = inputs[:: -(-len(inputs) // 1000)].clone().requires_grad_()
+    inputs = inputs[subsample_indices(len(inputs), 1000)].clone().requires_grad_()
     hidden, shared = outcomes.forward(inputs)
     actions = len(outcomes.offsets)
     each_in_turn = torch.eye(actions)[torch.arange(len(inputs)) % actions]

@@ -15,7 +15,7 @@ from d2ope.nuisance.features.basis import Basis, bounded
 from d2ope.nuisance.features.encoding import principal_axes
 from d2ope.nuisance.networks import in_chunks, tensor
 from d2ope.nuisance.ratios import action_ratio
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Floats, subsample_indices
 
 MAX_ROWS = 200_000
 MAX_CONTRASTS = 12
@@ -27,11 +27,9 @@ def subsample(sample: Sample, most: int = MAX_ROWS) -> Sample:
     """At most so many rows and starts, drawn at random."""
     if max(len(sample), len(sample.start)) <= most:
         return sample
-    rng = np.random.default_rng(0)
-    rows, starts = (
-        np.sort(rng.permutation(count)[:most]) for count in (len(sample), len(sample.start))
+    return sample.subset(
+        subsample_indices(len(sample), most), subsample_indices(len(sample.start), most)
     )
-    return sample.subset(rows, starts)
 
 
 class DesignMatrices(NamedTuple):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from d2ope.core.transitions import States
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Floats, some_of
 
 TAIL = 0.001
 ROWS_FOR_QUANTILES = 20_000
@@ -32,7 +32,7 @@ class Encoder:
 
     @classmethod
     def fit(cls, states: States) -> Encoder:
-        values = states.values[:: -(-len(states) // ROWS_FOR_QUANTILES)]
+        values = some_of(states.values, ROWS_FOR_QUANTILES)
         numeric, bounds, flags = [], [], []
         for index, column in enumerate(states.columns):
             seen = values[~np.isnan(values[:, index]), index]
@@ -46,6 +46,13 @@ class Encoder:
         low, high, centre, scale = np.array(bounds, dtype=np.float32).reshape(-1, 4).T
         return cls(numeric, low, high, centre, scale, flags)
 
+    @property
+    def width(self) -> int:
+        return max(1, len(self.numeric) + len(self.flags))
+
+    def without_levels(self) -> Encoder:
+        return replace(self, flags=[flag for flag in self.flags if np.isnan(flag[1])])
+
     def clipped(self, values: Floats) -> Floats:
         """The stored values, with each number kept near the range seen."""
         values = values.copy()
@@ -53,7 +60,7 @@ class Encoder:
         return values
 
     def __call__(self, states: States) -> Floats:
-        encoded = np.zeros((len(states), max(1, len(self.numeric) + len(self.flags))), np.float32)
+        encoded = np.zeros((len(states), self.width), np.float32)
         clipped = states.values[:, self.numeric].clip(self.low, self.high)
         encoded[:, : len(self.numeric)] = np.nan_to_num((clipped - self.centre) / self.scale)
         for position, (index, level) in enumerate(self.flags, len(self.numeric)):
@@ -86,3 +93,10 @@ def principal_axes(features: Floats, most: int) -> tuple[Floats, Floats]:
     sizes, directions = np.linalg.eigh(features.T.astype(np.float64) @ features / len(features))
     kept = np.flatnonzero(sizes > max(1e-6 * sizes[-1], 1e-6))[::-1][:most]
     return directions[:, kept] / np.sqrt(sizes[kept]), sizes[kept]
+
+
+def state_keys(states: States) -> np.ndarray:
+    """A sortable key for each state. Equal states have equal keys."""
+    # Adding 0 gives -0.0 the same bytes as 0.0.
+    values = np.ascontiguousarray(np.nan_to_num(states.values, nan=np.inf) + 0.0)
+    return values.view(f"V{values.itemsize * values.shape[1]}").ravel()

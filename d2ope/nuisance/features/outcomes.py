@@ -40,6 +40,11 @@ class OutcomeNetwork(nn.Module):
         hidden = silu(self.second(silu(self.first(inputs))))
         return hidden, self.shared(hidden) + self.direct(inputs)
 
+    def effect_of(self, hidden: Tensor, actions: Tensor) -> Tensor:
+        """What one action for each row adds to the prediction."""
+        sloped = (self.slopes.index_select(0, actions) * hidden[:, None]).sum(dim=2)
+        return self.effect_scale * (sloped + self.offsets.index_select(0, actions))
+
     def effect(self, hidden: Tensor, mix: Tensor) -> Tensor:
         """What the actions add to the prediction, weighted by each row of `mix`."""
         actions, targets, width = self.slopes.shape
@@ -64,8 +69,8 @@ class OutcomeLearner:
     """
 
     width: int = 24
-    steps: int = 240
-    learning_rate: float = 0.012
+    steps: int = 180
+    learning_rate: float = 0.016
     lookaheads: tuple[float, ...] = (0.0, 0.6, 0.9)
     effect_scale: float = 0.3
 
@@ -77,11 +82,10 @@ class OutcomeLearner:
         network = OutcomeNetwork(
             inputs.shape[1], count, targets.shape[1], width, self.effect_scale, rng
         )
-        one_hot = torch.eye(count)
 
         def loss(rows: Tensor) -> Tensor:
             hidden, shared = network.forward(inputs[rows])
-            predicted = shared + network.effect(hidden, one_hot[actions[rows]])
+            predicted = shared + network.effect_of(hidden, actions[rows])
             return (predicted - targets[rows]).square().mean()
 
         schedule = Schedule.for_rows(len(log), self.steps, self.learning_rate)
