@@ -16,7 +16,7 @@ from d2ope.core.transitions import Sample
 from d2ope.debias.folds import Split
 from d2ope.debias.order import critical_value
 from d2ope.debias.sums import Models
-from d2ope.nuisance.behaviour import LoggingPolicy
+from d2ope.nuisance.propensities.behaviour import LoggingPolicy
 from d2ope.util.arrays import Floats, some_of
 
 PAIR_NETWORK_ROWS = 5000

@@ -22,8 +22,8 @@ from d2ope.nuisance.features.design import design_matrices, effective_horizon, s
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.levels import LevelEffects, LevelEffectsLearner
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
+from d2ope.nuisance.propensities.ratios import action_ratio, clipped_ratio
 from d2ope.nuisance.protocols import OmegaModel
-from d2ope.nuisance.ratios import action_ratio, clipped_ratio
 from d2ope.nuisance.targeting import Targeting, TargetingLearner, td_errors
 from d2ope.nuisance.training import basis_for
 from d2ope.nuisance.trees import TreeBoosting, add_trees, predict

@@ -16,6 +16,7 @@ from scipy.stats import f as f_distribution
 
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, States
+from d2ope.nuisance.features.encoding import level_codes
 from d2ope.util.arrays import Floats, Ints, sum_by
 
 
@@ -75,12 +76,6 @@ class LevelEffectsLearner:
         )
         sizes = np.cumsum([len(states.columns[at].levels) for at in clear])
         return clear[: np.searchsorted(sizes, self.max_levels, side="right")]
-
-
-def level_codes(states: States, column: int) -> Ints:
-    """Each state's level. A missing one comes after the rest."""
-    missing = len(states.columns[column].levels)
-    return np.nan_to_num(states.values[:, column], nan=missing).astype(np.int64)
 
 
 def _flags(states: States, columns: list[int]) -> sparse.csr_array:

@@ -29,8 +29,8 @@ from d2ope.nuisance.features.design import (
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics, reported_by
 from d2ope.nuisance.kernel import KernelCorrection, KernelCritic
 from d2ope.nuisance.networks import Adam, growth, tensor
+from d2ope.nuisance.propensities.ratios import action_ratio, clipped_ratio
 from d2ope.nuisance.protocols import OmegaModel
-from d2ope.nuisance.ratios import action_ratio, clipped_ratio
 from d2ope.nuisance.training import basis_for
 from d2ope.util.arrays import Floats
 

@@ -20,8 +20,8 @@ from d2ope.nuisance.features.design import Contrasts, bellman_difference, design
 from d2ope.nuisance.fit_diagnostics import reported_by
 from d2ope.nuisance.networks import tensor
 from d2ope.nuisance.omega import on_basis
+from d2ope.nuisance.propensities.ratios import clipped_ratio
 from d2ope.nuisance.protocols import OmegaModel, QModel
-from d2ope.nuisance.ratios import clipped_ratio
 from d2ope.nuisance.tau import solve_last_layer
 from d2ope.util.arrays import Floats
 

@@ -26,8 +26,8 @@ from d2ope.nuisance.features.design import (
 )
 from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
 from d2ope.nuisance.omega import MinimaxOmega, OmegaOnBasis, on_basis
+from d2ope.nuisance.propensities.ratios import clipped_ratio
 from d2ope.nuisance.protocols import TauModel, Towers
-from d2ope.nuisance.ratios import clipped_ratio
 from d2ope.util.arrays import Floats, some_of
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field, fields
 
 from d2ope.core.transitions import Sample
-from d2ope.nuisance.behaviour import LoggingPolicyLearner
 from d2ope.nuisance.features.basis import Basis, BasisLearner
+from d2ope.nuisance.propensities.behaviour import LoggingPolicyLearner
+from d2ope.nuisance.propensities.ratios import recalibrated
 from d2ope.nuisance.protocols import OmegaModel
-from d2ope.nuisance.ratios import recalibrated
 
 
 @dataclass(frozen=True)

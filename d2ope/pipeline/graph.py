@@ -18,11 +18,11 @@ from d2ope.debias.folds import Split, split_log
 from d2ope.inference.estimate import EstimateWithInfluence, RunContext
 from d2ope.inference.held_out import part_count
 from d2ope.nuisance import QModel
-from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.nuisance.defaults import ChosenLearners, with_defaults
 from d2ope.nuisance.features.basis import Basis
+from d2ope.nuisance.propensities.behaviour import LoggingPolicy
+from d2ope.nuisance.propensities.ratios import needs_recalibration
 from d2ope.nuisance.protocols import Learners
-from d2ope.nuisance.ratios import needs_recalibration
 from d2ope.nuisance.tabular import empty_table
 from d2ope.pipeline import stages
 from d2ope.pipeline.preflight import check_settings

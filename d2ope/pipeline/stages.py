@@ -21,11 +21,11 @@ from d2ope.inference import q_values
 from d2ope.inference.estimate import EstimateWithInfluence, RunContext, estimate_from_sums
 from d2ope.inference.held_out import HeldOut, sum_part
 from d2ope.nuisance import OmegaLearner, OmegaModel, QLearner, QModel, TauLearner, TauModel
-from d2ope.nuisance.behaviour import LoggingPolicy, LoggingPolicyLearner
 from d2ope.nuisance.features.basis import Basis, BasisLearner
 from d2ope.nuisance.features.design import subsample
 from d2ope.nuisance.networks import growth
-from d2ope.nuisance.ratios import recalibrated
+from d2ope.nuisance.propensities.behaviour import LoggingPolicy, LoggingPolicyLearner
+from d2ope.nuisance.propensities.ratios import recalibrated
 from d2ope.nuisance.tabular import TableTau
 from d2ope.nuisance.targeting import targeting_for
 from d2ope.nuisance.training import TrainingSample

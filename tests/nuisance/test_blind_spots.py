@@ -12,10 +12,10 @@ from scipy.special import expit
 
 import d2ope
 from d2ope.core.transitions import StateColumn, States
-from d2ope.nuisance.cell_counts import fit_cell_counts
 from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.kernel import KernelCritic, LaplacianKernel
 from d2ope.nuisance.omega import MinimaxOmega
+from d2ope.nuisance.propensities.cell_counts import fit_cell_counts
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle
 from d2ope.study.simulators.environments import Gymnasium

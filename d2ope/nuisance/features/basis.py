@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from d2ope.core.transitions import States, Transitions
-from d2ope.nuisance.behaviour import LoggingPolicy
 from d2ope.nuisance.features.encoding import Encoder, principal_axes
 from d2ope.nuisance.features.outcomes import OutcomeLearner, OutcomeNetwork
 from d2ope.nuisance.networks import growth, tensor
+from d2ope.nuisance.propensities.behaviour import LoggingPolicy
 from d2ope.util.arrays import Floats, Ints, subsample_indices
 
 MAX_FEATURE_NORM = 4.0

@@ -14,7 +14,7 @@ from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis, bounded
 from d2ope.nuisance.features.encoding import principal_axes
 from d2ope.nuisance.networks import in_chunks, tensor
-from d2ope.nuisance.ratios import action_ratio
+from d2ope.nuisance.propensities.ratios import action_ratio
 from d2ope.util.arrays import Floats, subsample_indices
 
 MAX_ROWS = 200_000

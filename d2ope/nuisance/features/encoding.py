@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from d2ope.core.transitions import States
-from d2ope.util.arrays import Floats, some_of
+from d2ope.util.arrays import Floats, Ints, some_of
 
 TAIL = 0.001
 ROWS_FOR_QUANTILES = 20_000
@@ -100,3 +100,9 @@ def state_keys(states: States) -> np.ndarray:
     # Adding 0 gives -0.0 the same bytes as 0.0.
     values = np.ascontiguousarray(np.nan_to_num(states.values, nan=np.inf) + 0.0)
     return values.view(f"V{values.itemsize * values.shape[1]}").ravel()
+
+
+def level_codes(states: States, column: int) -> Ints:
+    """Each state's level. A missing one comes after the rest."""
+    missing = len(states.columns[column].levels)
+    return np.nan_to_num(states.values[:, column], nan=missing).astype(np.int64)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, silu
 
 from d2ope.core.transitions import States, Transitions
-from d2ope.nuisance.cell_counts import CellCounts, fit_cell_counts
 from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.networks import Layer, Schedule, growth, in_chunks, tensor, train
+from d2ope.nuisance.propensities.cell_counts import CellCounts, fit_cell_counts
 from d2ope.util.arrays import Floats, Ints, subsample_indices
 
 

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from d2ope.core.transitions import States
-from d2ope.nuisance.features.encoding import state_keys
-from d2ope.nuisance.levels import level_codes
+from d2ope.nuisance.features.encoding import level_codes, state_keys
 from d2ope.util.arrays import Floats, Ints
 
 PRIOR_STRENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 256.0)

@@ -1,0 +1,70 @@
+"""How far `seed` alone moves a value and a lift over `logged`, in standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import d2ope
+from d2ope.study.simulators import CartPole, Diabetes, Shifting
+
+SEEDS = range(10_000, 10_010)
+USERS, DAYS = 350, 30
+
+
+def messages(seed: int) -> pd.DataFrame:
+    """A daily message, sent more often on good days, wears off. The reward is 0 or 1."""
+    rng = np.random.default_rng(seed)
+    base, age, mood = rng.normal(size=USERS), rng.integers(20, 70, USERS), rng.normal(size=USERS)
+    earned, sent = np.zeros((2, 3, USERS))
+    days = []
+    for day in range(DAYS):
+        action = rng.random(USERS) < expit(0.5 * mood - 0.5)
+        effect = 0.5 * action * (1 - 0.35 * sent.sum(axis=0))
+        habit = np.array([0.9, 0.5, 0.3]) @ earned - 0.02 * day
+        reward = rng.random(USERS) < expit(0.6 * base + 0.4 * mood + effect + habit - 1)
+        state = {"base": base, "age": age, "mood": mood, "weekend": day % 7 > 4}
+        decided = {"episode_id": range(USERS), "step": day, "action": 1 * action}
+        days.append(pd.DataFrame({**state, **decided, "reward": 1.0 * reward}))
+        mood = 0.6 * mood + 0.8 * rng.normal(size=USERS) + 0.2 * reward
+        earned, sent = np.vstack([reward, earned[:2]]), np.vstack([action, sent[:2]])
+    return pd.concat(days)
+
+
+def cases() -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    state = ["base", "age", "mood", "weekend"]
+    yield (
+        "users",
+        "constant:0",
+        {"log": messages(3), "state": state, "gamma": 1, "horizon": DAYS, "history": 3},
+    )
+    tasks = {
+        "diabetes-20": Diabetes(),
+        "shifting": Shifting(),
+        "diabetes-20-temperature-2": Diabetes(2.0),
+        "cartpole-temperature-2": CartPole(2.0),
+    }
+    for name, task in tasks.items():
+        given = {"state": task.state, "gamma": task.gamma, "reference": task.reference()}
+        yield name, "columns:pi_*", {"log": task.log(20, SEEDS[0]), **given}
+
+
+def main() -> None:
+    print("| log | value | lift |\n| --- | --- | --- |")
+    for name, policy, given in cases():
+        policies = {"target": policy, "logged": "logged"}
+        answers = [d2ope.compare(policies=policies, seed=seed, **given) for seed in SEEDS]
+        spreads = [
+            np.std([one.estimate for one in found], ddof=1)
+            / np.mean([one.std_error for one in found])
+            for found in ([a.results[0] for a in answers], [a.comparisons[0] for a in answers])
+        ]
+        print("| {} | {:.2f} | {:.2f} |".format(name, *spreads), flush=True)
+
+
+if __name__ == "__main__":
+    main()
