@@ -6,7 +6,7 @@ import lightgbm as lgb
 import numpy as np
 
 from d2ope.core.transitions import Transitions
-from d2ope.nuisance.features.encoding import Encoder
+from d2ope.nuisance.features.encoding import Encoder, category_columns
 from d2ope.nuisance.trees import REPEATABLE
 from d2ope.util.arrays import Flags, Floats, Ints
 
@@ -42,7 +42,7 @@ def markov_gain(log: Transitions, rows: Ints, encoder: Encoder, rng: np.random.G
     with_past = _ridge_residuals(np.column_stack([smooth, past]), outcomes, half)
     likely = _relative_gain(without, with_past, outcomes)
     present = np.column_stack([log.states.values[log.state[rows]], now[:, encoder.width :], moving])
-    categories = [at for at, column in enumerate(log.states.columns) if column.levels]
+    categories = category_columns(log.states)
 
     def by_trees(at: int) -> float:
         outcome = outcomes[:, at]

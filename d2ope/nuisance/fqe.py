@@ -19,6 +19,7 @@ from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis, Embedding
 from d2ope.nuisance.features.design import design_matrices, effective_horizon, subsample
+from d2ope.nuisance.features.encoding import category_columns
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.levels import LevelEffects, LevelEffectsLearner
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
@@ -97,7 +98,7 @@ class FittedQEvaluation:
         With λ = 0 the label is the paper's, r + γ Q̄(s').
         """
         boosted = self._boost(sample, seed)
-        if not any(column.levels for column in sample.states.columns):
+        if not category_columns(sample.states):
             return boosted
         rows = subsample(sample)
         return replace(boosted, levels=self.levels.fit(rows, td_errors(rows, boosted)))

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from d2ope.core.transitions import Sample, States
-from d2ope.nuisance.features.encoding import Encoder, state_keys
+from d2ope.nuisance.features.encoding import Encoder, category_columns, level_codes, state_keys
 from d2ope.nuisance.networks import growth, in_chunks, tensor
 from d2ope.util.arrays import Floats, Ints, some_of
 
@@ -62,7 +62,7 @@ class LaplacianKernel:
         """The landmarks are distinct states, and the bandwidth is their median distance."""
         drawn = states[rng.permutation(len(states))[: 4 * most]]
         chosen = drawn[np.sort(np.unique(state_keys(drawn), return_index=True)[1])[:most]]
-        categories = [at for at, column in enumerate(states.columns) if column.levels]
+        categories = category_columns(states)
         encoder = encoder.without_levels()
         parts = (
             encoder,
@@ -74,7 +74,7 @@ class LaplacianKernel:
 
 
 def _levels(states: States, column: int) -> Tensor:
-    return torch.from_numpy(np.nan_to_num(states.values[:, column], nan=-1))
+    return torch.from_numpy(level_codes(states, column))
 
 
 @dataclass(frozen=True)

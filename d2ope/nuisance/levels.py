@@ -16,7 +16,7 @@ from scipy.stats import f as f_distribution
 
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, States
-from d2ope.nuisance.features.encoding import level_codes
+from d2ope.nuisance.features.encoding import category_columns, level_codes
 from d2ope.util.arrays import Floats, Ints, sum_by
 
 
@@ -68,8 +68,7 @@ class LevelEffectsLearner:
         states = sample.states[sample.state]
         chances = {
             at: _chance_of_level_means(level_codes(states, at), delta)
-            for at, column in enumerate(states.columns)
-            if column.levels
+            for at in category_columns(states)
         }
         clear = sorted(
             (at for at in chances if chances[at] < self.significance), key=chances.__getitem__

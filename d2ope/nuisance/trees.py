@@ -8,6 +8,7 @@ import lightgbm as lgb
 import numpy as np
 
 from d2ope.core.transitions import Sample
+from d2ope.nuisance.features.encoding import category_columns
 from d2ope.nuisance.networks import growth, inner_split
 from d2ope.util.arrays import Floats
 
@@ -44,7 +45,7 @@ class TreeBoosting:
             "seed": seed % 2**31,
             **REPEATABLE,
         }
-        categorical = [at for at, column in enumerate(sample.states.columns) if column.levels]
+        categorical = category_columns(sample.states)
         categorical.append(table.shape[1] - 1)
         data = lgb.Dataset(
             table[fitted], np.zeros(len(fitted)), categorical_feature=categorical, params=parameters

@@ -106,3 +106,7 @@ def level_codes(states: States, column: int) -> Ints:
     """Each state's level. A missing one comes after the rest."""
     missing = len(states.columns[column].levels)
     return np.nan_to_num(states.values[:, column], nan=missing).astype(np.int64)
+
+
+def category_columns(states: States) -> list[int]:
+    return [at for at, column in enumerate(states.columns) if column.levels]

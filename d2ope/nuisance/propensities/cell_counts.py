@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from d2ope.core.transitions import States
-from d2ope.nuisance.features.encoding import level_codes, state_keys
+from d2ope.nuisance.features.encoding import category_columns, level_codes, state_keys
 from d2ope.util.arrays import Floats, Ints
 
 PRIOR_STRENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 256.0)
@@ -53,7 +53,7 @@ def fit_cell_counts(states: States, actions: Ints, probabilities: Floats) -> Ite
     def log_likelihood(fitted: Floats) -> float:
         return float(np.log(fitted[rows, actions] + 1e-30).sum())
 
-    for column in [*(at for at, column in enumerate(states.columns) if column.levels), None]:
+    for column in [*category_columns(states), None]:
         keys, cell = np.unique(_cell_keys(states, column), return_inverse=True)
         if len(keys) > 0.8 * len(rows):
             continue
