@@ -40,7 +40,8 @@ class Terms(NamedTuple):
 
     Attributes:
         ahead: γ Q̄(s').
-        probe: A change to w that would remove more of its imbalance.
+        probes: Changes to w, one to a row. The first would remove more of its imbalance. Any
+            others are the size of the noise in its fit.
         weight: A row's part in every mean, and `start_weight` a start's.
     """
 
@@ -53,7 +54,7 @@ class Terms(NamedTuple):
     ahead: Floats
     delta: Floats
     w: Floats
-    probe: Floats
+    probes: Floats
     u: Floats
     g: Floats
 
@@ -95,7 +96,8 @@ class Sums:
 def terms(sample: Sample, models: Models) -> Terms:
     rows, (states, actions) = len(sample), sample.policy.shape
     q = _checked("Q", models.q.values(sample), (states, actions))
-    w, probe = (_checked("ω", one, (rows,)) for one in _weights_and_probe(models.omega, sample))
+    w, probes = _weights_and_probes(models.omega, sample)
+    w, probes = _checked("ω", w, (rows,)), _checked("ω", probes, (len(probes), rows))
     towers = models.tau.towers(sample)
     width = np.shape(towers.v_mean)[-1]
     u, v = (_checked("τ", tower, (rows, width)) for tower in (towers.u, towers.v))
@@ -113,7 +115,7 @@ def terms(sample: Sample, models: Models) -> Terms:
         ahead=sample.discount * value[sample.next_state],
         delta=sample.td_error(taken, value),
         w=w,
-        probe=probe,
+        probes=probes,
         u=u,
         g=v - sample.discount[:, None] * v_mean[sample.next_state],
     )
@@ -142,11 +144,11 @@ def sum_terms(terms: Terms, row_cluster: Ints, start_cluster: Ints, clusters: in
     )
 
 
-def _weights_and_probe(omega: OmegaModel, sample: Sample) -> tuple[Floats, Floats]:
-    """Most models offer no probe."""
-    if offered := getattr(omega, "weights_and_probe", None):
+def _weights_and_probes(omega: OmegaModel, sample: Sample) -> tuple[Floats, Floats]:
+    """Most models offer no probes."""
+    if offered := getattr(omega, "weights_and_probes", None):
         return cast("tuple[Floats, Floats]", offered(sample))
-    return omega.weights(sample), np.zeros(len(sample))
+    return omega.weights(sample), np.zeros((1, len(sample)))
 
 
 def _checked(name: str, output: Floats, shape: tuple[int, ...]) -> Floats:

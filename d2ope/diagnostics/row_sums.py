@@ -25,7 +25,7 @@ class DiagnosticSums:
 
     Attributes:
         mass: Σ w (1 - γ) for each cluster. Over all rows its mean should be 1.
-        probe_delta: Σ probe δ for each cluster.
+        probe_delta: Σ probe δ for each probe and cluster.
         along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each cluster.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
@@ -75,7 +75,7 @@ def sum_diagnostics(
         w_squared=float(w @ w),
         delta=delta.sum(),
         delta_squared=float(delta @ delta),
-        probe_delta=sum_by(row_cluster, terms.probe * delta, clusters),
+        probe_delta=np.array([sum_by(row_cluster, one * delta, clusters) for one in terms.probes]),
         mass=sum_by(row_cluster, w * ending, clusters),
         along_episodes=np.array(
             [sum_by(row_cluster, along * x, clusters) for x in (delta, terms.weight * ending)]

@@ -39,6 +39,7 @@ from d2ope.inference.kept_rows import KeptRows
 from d2ope.inference.looks import critical_value_for
 from d2ope.inference.profile import PeriodScores, action_shares, weight_curve
 from d2ope.inference.std_error import (
+    fit_noise,
     kernel_bias_left,
     paper_std_error,
     std_errors,
@@ -125,6 +126,7 @@ def estimate_from_sums(
     figures = weight_figures(row_sums, sums, split.repeats)
     figures |= log_figures(log, sample, split)
     figures["kernel_bias_left"] = kernel_bias_left(row_sums, sums, split, by_order.std_errors[0])
+    figures["fit_noise"] = fit_noise(row_sums, sums)
     figures["imbalance_over_noise"] = chain.imbalance_over_noise(sums)
     # Single decisions have no horizon over which the two models' shared errors could build up.
     shared_features = fit_diagnostics[0].shared_features if sample.gamma else 0

@@ -18,6 +18,8 @@ SHARED_NOISE = 1.5
 MAX_SHARED_NOISE = 0.5
 # The bias that fits leave, in standard errors of a log as large as the one they learned from.
 BIAS_OF_FITS = 0.16
+# The error that noise in all the fits leaves, over that of the kernel's alone. Set by simulation.
+NOISE_OF_FITS = 3.0
 
 
 def std_errors(
@@ -37,7 +39,8 @@ def std_errors(
     # With exact weights, an error in Q leaves no bias.
     if not has_exact_weights:
         inflation += variances * _unlearned_rows(figures)
-    errors: Floats = np.sqrt(variances + inflation + figures["kernel_bias_left"] ** 2)
+    of_fits = figures["kernel_bias_left"] ** 2 + figures["fit_noise"] ** 2
+    errors: Floats = np.sqrt(variances + inflation + of_fits)
     return np.maximum(errors, _rare_event_floor(row_sums, figures, repeats))
 
 
@@ -50,10 +53,24 @@ def kernel_bias_left(
     """
     totals = np.zeros((2, split.clusters))
     for fold, of_rows, own in zip(split.folds, row_sums, sums, strict=True):
-        totals[:, fold.clusters] += [of_rows.probe_delta, own.weight]
+        totals[:, fold.clusters] += [of_rows.probe_delta[0], own.weight]
     move = totals[0].sum() / totals[1].sum()
     noise = float(np.linalg.norm(chain.influence_on_mean(*totals)))
     return float(np.sqrt(max(0.0, move**2 - noise**2))) * (error / noise if noise > error else 1.0)
+
+
+def fit_noise(row_sums: Sequence[DiagnosticSums], sums: Sequence[Sums]) -> float:
+    """How far other training rows would move the estimate. It is 0 on a small log.
+
+    Noise in w costs nothing where Q is right. Where Q is far off it does, and the scores, which
+    treat the models as fixed, cannot see that. So each pull on w is tried on the held-out δ.
+    """
+    variance = 0.0
+    for of_rows, own in zip(row_sums, sums, strict=True):
+        for pull in of_rows.probe_delta[1:]:
+            move, noise = pull.sum() / own.weight.sum(), chain.influence_on_mean(pull, own.weight)
+            variance += move**2 - noise @ noise
+    return NOISE_OF_FITS * float(np.sqrt(max(0.0, variance))) / len(sums)
 
 
 def _shared_noise(features: int, effective_rows: float, degrees_of_freedom: float) -> float:

@@ -129,7 +129,8 @@ class FittedQEvaluation:
             sample, ratio, 1 - self.trace_decay / growth(len(sample)) ** 0.25
         )
         first_labels = retrace_correction(delta, traces) / scale
-        booster = self.trees.start(sample, table, first_labels, seed)
+        trees = self.trees.for_rows(len(sample))
+        booster = trees.start(sample, table, first_labels, seed)
         if booster is None:
             return BoostedQ(basis, offset)
 
@@ -140,7 +141,7 @@ class FittedQEvaluation:
         for round_ in range(1, rounds + 1):
             correction = retrace_correction(delta, traces)
             labels = (q + correction)[fitted] / scale
-            if not add_trees(booster, labels, weights[fitted], self.trees.per_round):
+            if not add_trees(booster, labels, weights[fitted], trees.per_round):
                 break
             at_pairs = scale * new_trees()
             added = at_pairs[: len(sample)]

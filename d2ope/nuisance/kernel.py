@@ -88,9 +88,10 @@ def _levels(states: States, column: int) -> Tensor:
 
 @dataclass(frozen=True)
 class KernelCorrection:
-    """Two functions of the state, as a constant plus a sum over the landmarks.
+    """Some functions of the state, each a constant plus a sum over the landmarks.
 
-    The first is φᵀβ. The second is what the next weaker ridge would add to it.
+    The first is φᵀβ. The second is what the next weaker ridge would add to it. On a large log, the
+    rest show how noisy β is: each is how far one part of the rows pulls it.
     """
 
     kernel: LaplacianKernel
@@ -119,6 +120,7 @@ class KernelCritic:
     tolerance: The weakest ridge is taken whose held-out imbalance is within this factor of the
         least. That errs towards noise, which the interval covers, and away from bias.
     parts: The rows are held out in so many parts.
+    max_rows: It learns from no more. A sample with more is large.
     """
 
     landmarks: int = 256
@@ -127,6 +129,10 @@ class KernelCritic:
     tolerance: float = 1.2
     parts: int = 4
     max_rows: int = 40_000
+
+    def is_large(self, sample: Sample) -> bool:
+        """Whether the held-out rows are so many that the noise in β may show beside theirs."""
+        return len(sample) > self.max_rows
 
     def fit(
         self,
@@ -145,8 +151,9 @@ class KernelCritic:
         best = max(at for at, loss in enumerate(losses) if loss <= self.tolerance * min(losses))
         flow, imbalance = (part.sum(dim=0) for part in moments)
         chosen, weaker = (_solved(flow, imbalance, ridge) for ridge in self.ridges[best : best + 2])
-        both = torch.stack([chosen, weaker - chosen], dim=1)
-        return KernelCorrection(kernel, CONSTANT * both[0], whitening @ both[1:])
+        pulls = pulls_of_parts(moments, chosen, self.ridges[best]) if self.is_large(sample) else ()
+        betas = torch.stack([chosen, weaker - chosen, *pulls], dim=1)
+        return KernelCorrection(kernel, CONSTANT * betas[0], whitening @ betas[1:])
 
     def _moments(
         self,
@@ -194,6 +201,13 @@ def held_out_imbalance(moments: Moments, ridge: float) -> float:
     betas = _solved(flows.sum(dim=0) - flows, imbalances.sum(dim=0) - imbalances, ridge)
     left = imbalances - (flows @ betas[..., None])[..., 0]
     return float(left.square().sum().nan_to_num(np.inf))
+
+
+def pulls_of_parts(moments: Moments, beta: Tensor, ridge: float) -> Tensor:
+    """Each part's influence on β. Their outer products sum to its variance, as in a jackknife."""
+    left, parts = moments.imbalance - moments.flow @ beta, len(moments.flow)
+    influence = _solved(moments.flow.sum(dim=0), left - left.mean(dim=0), ridge)
+    return influence.mul_((parts / (parts - 1)) ** 0.5)
 
 
 def _solved(flow: Tensor, imbalance: Tensor, ridge: float) -> Tensor:

@@ -34,6 +34,8 @@ from d2ope.nuisance.protocols import OmegaModel
 from d2ope.nuisance.training import basis_for
 from d2ope.util.arrays import Floats
 
+LEAST_ROOM = 0.1
+
 
 class RatioNetwork(nn.Module):
     """One hidden layer beside a linear path. It starts at 1 everywhere.
@@ -93,7 +95,7 @@ class PropensityWeights:
 
 @dataclass(frozen=True)
 class NetworkWeights:
-    """w = (effective horizon * network(s, a) + the kernel's correction) * π / b."""
+    """w = (effective horizon * network(s, a) + room * the kernel's correction) * π / b."""
 
     basis: Basis
     contrasts: Contrasts
@@ -102,6 +104,7 @@ class NetworkWeights:
     network: RatioNetwork
     effective_horizon: float
     kernel: KernelCorrection | None = None
+    confines_kernel: bool = False
 
     @property
     def fit_diagnostics(self) -> FitDiagnostics:
@@ -125,17 +128,25 @@ class NetworkWeights:
         return cast("Floats", sample.memo[self.network])
 
     def weights(self, sample: Sample) -> Floats:
-        return self.weights_and_probe(sample)[0]
+        return self.weights_and_probes(sample)[0]
 
-    def weights_and_probe(self, sample: Sample) -> tuple[Floats, Floats]:
-        """w, and what balancing the kernel's functions more closely would add to it."""
-        ratio = design_matrices(sample, self.basis).ratio
-        correction, probe = np.zeros((2, len(sample)))
+    def room(self, sample: Sample) -> Floats:
+        """On a large log, the kernel adds little weight where the network finds few visits.
+
+        Q is at its worst there, as next to a crash, and would turn stray weight into error.
+        """
+        if not self.confines_kernel:
+            return np.ones(len(sample))
+        visits = self.network_ratio(sample)
+        return (2 * visits + LEAST_ROOM) / (visits + 1 + LEAST_ROOM)
+
+    def weights_and_probes(self, sample: Sample) -> tuple[Floats, Floats]:
+        """w, and the changes to it that `KernelCorrection` lists."""
+        ratio, added = design_matrices(sample, self.basis).ratio, np.zeros((2, len(sample)))
         if self.kernel is not None:
-            correction, probe = self.kernel(sample.states[sample.state]).T
-        return (
-            self.effective_horizon * self.network_ratio(sample) + correction
-        ) * ratio, probe * ratio
+            added = self.room(sample) * self.kernel(sample.states[sample.state]).T
+        w = (self.effective_horizon * self.network_ratio(sample) + added[0]) * ratio
+        return w, added[1:] * ratio
 
 
 @dataclass(frozen=True)
@@ -196,7 +207,9 @@ class MinimaxOmega:
         if self.kernel is None:
             return model
         w, encoder = normalised * model.network_ratio(sample) * ratio, basis.dictionary.encoder
-        kernel = self.kernel.fit(sample, encoder, w, ratio, rng, basis.idle_columns)
+        model = replace(model, confines_kernel=self.kernel.is_large(sample))
+        room = ratio * model.room(sample)
+        kernel = self.kernel.fit(sample, encoder, w, room, rng, basis.idle_columns)
         return replace(model, kernel=kernel)
 
     def held_out_loss(self, model: NetworkWeights, sample: Sample) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import lightgbm as lgb
 import numpy as np
@@ -24,6 +24,14 @@ class TreeBoosting:
     leaves: int = 8
     rows_per_leaf: int = 10
     leaf_ridges: tuple[float, ...] = (8, 100)
+    rows_for_single_trees: int = 100_000
+
+    def for_rows(self, rows: int) -> TreeBoosting:
+        """With many rows, one tree can safely take a round's whole step, and is quicker to ask."""
+        if rows < self.rows_for_single_trees:
+            return self
+        step = 1 - (1 - self.learning_rate) ** self.per_round
+        return replace(self, per_round=1, learning_rate=step)
 
     def start(self, sample: Sample, table: Floats, labels: Floats, seed: int) -> lgb.Booster | None:
         """A booster with no trees yet, or None where there is nothing to split on.
