@@ -69,8 +69,10 @@ class BoostedQ:
             embedding = self.basis.dictionary.embed(states)
             for action in np.flatnonzero(wanted.any(axis=0)):
                 rows = np.flatnonzero(wanted[:, action])
-                part = Embedding(*(field[rows] for field in embedding))
-                table = _table(self.basis, states.values[rows], part, np.full(len(rows), action))
+                # A slice copies nothing.
+                some = slice(None) if len(rows) == len(wanted) else rows
+                part = Embedding(*(field[some] for field in embedding))
+                table = _table(self.basis, states.values[some], part, np.full(len(rows), action))
                 added = predict(self.booster, table.numpy(), 0, self.trees)
                 q[at + rows, action] += self.scale * added
         return q

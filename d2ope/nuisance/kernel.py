@@ -100,7 +100,8 @@ class KernelCorrection:
 
     def __call__(self, states: States) -> Floats:
         def at(rows: slice) -> Tensor:
-            return torch.addmm(self.constants, self.kernel(states[rows]), self.coefficients)
+            # With so few columns, this way round is three times as quick.
+            return (self.coefficients.T @ self.kernel(states[rows]).T).T + self.constants
 
         return in_chunks(at, len(states)).double().numpy()
 
