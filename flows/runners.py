@@ -15,6 +15,8 @@ from d2ope.jobs.job import RunnerTable
 from d2ope.pipeline.runner import available_cores
 
 CONNECT_SECONDS = 30
+# By default a worker hands back each array's pages at once, and must then fault them in again.
+KEEP_FREED_PAGES = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
 
 @contextmanager
@@ -23,6 +25,7 @@ def task_runner(chosen: RunnerTable) -> Iterator[TaskRunner[Any]]:
     if chosen.dask is None:
         yield ThreadPoolTaskRunner[Any](max_workers=workers)
         return
+    import dask
     from distributed import LocalCluster
     from prefect_dask.task_runners import DaskTaskRunner
 
@@ -32,6 +35,7 @@ def task_runner(chosen: RunnerTable) -> Iterator[TaskRunner[Any]]:
             stack.enter_context(temporary_settings({PREFECT_API_URL: str(client.api_url)}))
         address = chosen.dask
         if address == "local":
+            stack.enter_context(dask.config.set(KEEP_FREED_PAGES))
             cluster = LocalCluster(  # type: ignore[no-untyped-call]
                 n_workers=workers,
                 threads_per_worker=1,

@@ -9,7 +9,8 @@ from made_up import JOB, run_in_process, small_log, write_job
 from processes import background, free_port
 
 from d2ope.flows.launch import launch
-from d2ope.jobs.job import load_job
+from d2ope.flows.runners import task_runner
+from d2ope.jobs.job import RunnerTable, load_job
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("prefect_client")]
 QUICK = JOB + "[estimator]\nfolds = 3\nrepeats = 1\n[runner]\nkeep_fits = 0\n"
@@ -76,3 +77,9 @@ def test_so_does_a_separate_scheduler_also_when_a_worker_is_killed(tmp_path, on_
 
         assert on_dask(tmp_path, address, kill_one) == on_threads
         assert workers[0].poll() == -signal.SIGKILL
+
+
+def test_local_workers_keep_the_pages_that_they_free(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    with task_runner(RunnerTable(dask="local", workers=1)) as runner, runner:
+        assert [*runner.client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()] == [None]
