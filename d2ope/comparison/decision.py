@@ -49,7 +49,7 @@ def in_words(
     every_look: bool,
 ) -> Comparison:
     names, sides = (found.policy, found.baseline), (candidate, baseline)
-    direction = f", and less of {candidate.reward} is better" * candidate.minimize
+    direction = f", where lower {candidate.reward} is better" * candidate.minimize
     refusal = "No decision on {} against {}".format(*names)
     if unreliable := [side.policy for side in sides if side.verdict == "unreliable"]:
         cause = "both values are" if unreliable[1:] else f"the value of {unreliable[0]} is"
@@ -102,17 +102,17 @@ def _hidden_cause(found: Comparison, reward: str) -> str:
     if found.robustness is None:
         return " This assumes that the propensities are the ones really used, and not estimates."
     words = (
-        f" The log has no propensities, so this assumes that no hidden cause drove both the "
-        f"actions and {reward}. To undo the decision, such a cause would have to account for "
-        f"{_share(found.robustness)} of the unexplained variation in both. The higher that is, the "
-        "safer the decision."
+        " The log does not give the chance that each action had (its propensity), so this assumes "
+        f"that no hidden cause drove both the actions and {reward}. That holds if they were drawn "
+        "at random. To undo the decision, such a cause would have to account for "
+        f"{_share(found.robustness)} of the unexplained variation in both."
     )
-    if found.yardstick is not None:
-        words += (
-            f" For scale, the strongest column of the state, {found.yardstick_column!r}, "
-            f"accounts for {_share(found.yardstick)}."
-        )
-    return words
+    if found.yardstick is None:
+        return f"{words} Set `yardstick` to see whether that is a lot."
+    return (
+        f"{words} For scale, the strongest column of the state, {found.yardstick_column!r}, "
+        f"accounts for {_share(found.yardstick)}."
+    )
 
 
 def _share(share: float) -> str:

@@ -154,7 +154,8 @@ def _guessed_actions(pair: Pair, lift: _Lift, half: float, margin: float) -> Con
         "caution" if stated == at_worst != "cannot_tell" else "unreliable",
         f"in {share:.2%} of decisions they differ by actions that the log seldom or never takes in "
         f"similar states, chiefly action {chief!r}. What those earn is a guess that the "
-        "interval does not cover. Log them there",
+        "interval does not cover, and a small share can matter more to a lift than to a value. "
+        "Log them there",
     )
 
 

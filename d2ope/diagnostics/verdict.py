@@ -49,8 +49,9 @@ def overlap_findings(unsupported: Mapping[Label, float]) -> Iterator[Finding]:
             _graded(share >= 0.05),
             f"In {share:.1%} of its decisions the policy takes an action that the log seldom or "
             f"never takes in similar states (a positivity violation). By action, those are "
-            f"{named}. What they earn is a guess that the interval does not cover. Log those "
-            "actions there, or keep the policy to the actions that were logged.",
+            f"{named}. What they earn is a guess that the interval does not cover. Try those "
+            "actions in such states, or have the policy do there what the log did. A state column "
+            "that was recorded after the action has the same effect: take any out of `state`.",
         )
 
 

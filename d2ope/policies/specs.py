@@ -187,6 +187,6 @@ def _sql(expression: str, question: Question) -> Answer:
     except InputError as error:
         raise InputError(
             f"Its SQL failed: {error} It must be one expression over the state columns "
-            f"{listed(question.state)} that gives the action, with text in single quotes."
+            f"{listed(question.state)} that gives the action. {expressions.QUOTING}"
         ) from None
     return from_labels(chosen, question)

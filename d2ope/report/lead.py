@@ -105,16 +105,18 @@ def _against(lifts: Mapping[str, Comparison]) -> tuple[str, str] | None:
     main = next(iter(lifts.values()))
     name, baseline = main.policy, main.baseline
 
-    def columns(decision: str) -> str:
-        return joined([column for column, lift in lifts.items() if lift.decision == decision])
+    def columns(*decisions: str) -> str:
+        return joined([column for column, lift in lifts.items() if lift.decision in decisions])
 
     if worse := columns("worse"):
         words = f"Do not ship {name}. It does worse than {baseline} in {worse}."
         if gain := columns("better"):
             words = (
                 f"This is a trade-off. {name} does better than {baseline} in {gain}, and worse in "
-                f"{worse}. Ship it only if the gain below is worth the loss."
+                f"{worse}. Ship it only if the gain in {gain} is worth that loss."
             )
+            if unknown := columns("cannot_tell", "no_decision"):
+                words += f" The log cannot tell what it does to {unknown}: count on no gain there."
         if _is_doubted(lifts):
             return "caution", f"{words} The warnings could change this."
         return "worse", words
@@ -133,17 +135,17 @@ def _against(lifts: Mapping[str, Comparison]) -> tuple[str, str] | None:
 
 def _in_favour(lifts: Mapping[str, Comparison]) -> tuple[str, str]:
     main = next(iter(lifts.values()))
+    if _is_doubted(lifts):
+        return "caution", (
+            f"Do not ship {main.policy} yet. It looks promising, but a check failed. Apply the "
+            "remedy that each warning gives, and run this again."
+        )
     support = f"the evidence supports shipping {main.policy}"
     if main.decision == "no_worse":
         support = f"{main.policy} can replace {main.baseline}, though it is not shown to be better"
     if any(lift.decision == "no_worse" and lift.margin for lift in lifts.values()):
         support += ", given the margins that were set"
-    if _is_doubted(lifts):
-        return "caution", (
-            f"Do not ship {main.policy} yet. Apply the remedy that each warning gives, and run "
-            f"this again. But for the warnings, {support}."
-        )
-    return main.decision, f"Go ahead: {support}. Only {joined(list(lifts))} counted here."
+    return main.decision, f"Go ahead: {support}. This weighs nothing but {joined(list(lifts))}."
 
 
 def _is_doubted(lifts: Mapping[str, Comparison]) -> bool:

@@ -11,6 +11,7 @@ import polars as pl
 from d2ope.errors import InputError
 from d2ope.tables.formats import database
 
+QUOTING = "Put text in single quotes, and a name with spaces or signs in double quotes."
 # Windows, subqueries, comments that could hide them, and what draws or tells the time.
 _ACROSS_ROWS = re.compile(
     r"(?i)\b(over|select|random|setseed|\w*uuid\w*|now|today|\w*current_\w+)\b|\(\s*from\b|--|/\*"
@@ -34,7 +35,8 @@ def evaluate(expression: str, frame: pl.DataFrame, zone: str) -> pl.Series:
             number = duckdb.SQLExpression(database.quoted(position))
             found: pl.DataFrame = rows.select(number, value).pl()
     except duckdb.Error as error:
-        raise InputError(database.reason(error)) from None
+        words = database.reason(error)
+        raise InputError(words if words.endswith((".", "!", "?")) else f"{words}.") from None
     if found.shape != (frame.height, 2):
         raise InputError("It must give one value for each row.")
     return found.sort(position).to_series(1)

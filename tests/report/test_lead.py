@@ -38,6 +38,8 @@ def compared(decision, verdict="ok", reward="revenue", **outcomes):
         (compared("better", calls="no_worse"), "better", "Go ahead"),
         (compared("better", calls="cannot_tell"), "cannot_tell", "does worse in calls"),
         (compared("better", calls="worse"), "worse", "in revenue, and worse in calls"),
+        (compared("cannot_tell", calls="better", waits="worse"), "worse", "gain in calls is"),
+        (compared("cannot_tell", calls="better", waits="worse"), "worse", "it does to revenue"),
     ],
 )
 def test_the_advice_follows_every_decision_and_the_verdict(found, tone, words):

@@ -83,8 +83,8 @@ def _from_sql(source: str, frame: pl.DataFrame, zone: str) -> pl.Series:
         return expressions.evaluate(expression, inputs, zone).alias(source)
     except InputError as error:
         raise InputError(
-            f"{source!r} failed: {error} It must be one expression over the log's columns, with "
-            f"text in single quotes. They are {listed(frame.columns, 20)}."
+            f"{source!r} failed: {error} It must be one expression over the log's columns, "
+            f"which are {listed(frame.columns, 20)}. {expressions.QUOTING}"
         ) from None
 
 
