@@ -42,6 +42,8 @@ def run_missing() -> None:
         }
         for run in as_completed(started):
             name, seed = started[run]
+            if run.exception():
+                pool.shutdown(cancel_futures=True)
             rounded = {
                 key: np.round(np.array(v, float), 5).tolist() for key, v in run.result().items()
             }

@@ -104,13 +104,14 @@ def similar(name: str, seed: int) -> Record:
 class TwoFamilies:
     """Fits each policy once. Then compares the first five candidates, and the last five."""
 
+    families: list[d2ope.Evaluation]
+
     def submit(self, stage: Callable[..., Any], step: Step, *arguments: Any) -> Future[Any]:
         done: Future[Any] = Future()
         first, *rest = map(resolved, arguments)
         if stage is stages.compare:
-            done.set_result([stage([first[0], *five], *rest) for five in (first[1:6], first[2:])])
-        else:
-            done.set_result(stage(first, *rest))
+            self.families = [stage([first[0], *five], *rest) for five in (first[1:6], first[2:])]
+        done.set_result(stage(first, *rest))
         return done
 
 
@@ -119,7 +120,8 @@ def five_candidates(seed: int) -> Record:
     better = mixed(CIRCLE.target, turning(0.9), SHARE_OF_TARGET)
     policies = {"logged": "logged", **equal, "better": better}
     problem = load_problem(CIRCLE.log(40, seed), LogSpec(state=("x0",)), policies, 0.95, seed=seed)
-    all_equal, one_better = graph.estimate(problem, Settings(seed=seed), TwoFamilies())
+    graph.estimate(problem, Settings(seed=seed), runner := TwoFamilies())
+    all_equal, one_better = runner.families
     baseline, last = CIRCLE.true_value(CIRCLE.logging_policy), one_better.comparisons[-1]
     truths = [CIRCLE.true_value(policy) - baseline for policy in equal.values()]
     return {
