@@ -23,7 +23,7 @@ docs: install
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
-# Resumes too. From nothing it takes about 40 minutes.
+# Resumes too. From nothing it takes about an hour.
 decisions: install
 	$(BIN)/python -m benchmarks.decisions
 
