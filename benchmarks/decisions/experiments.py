@@ -111,7 +111,9 @@ class TwoFamilies:
         first, *rest = map(resolved, arguments)
         if stage is stages.compare:
             self.families = [stage([first[0], *five], *rest) for five in (first[1:6], first[2:])]
-        done.set_result(stage(first, *rest))
+            done.set_result(self.families[0])
+        else:
+            done.set_result(stage(first, *rest))
         return done
 
 

@@ -40,7 +40,7 @@ class Terms(NamedTuple):
 
     Attributes:
         ahead: γ Q̄(s').
-        probes: Changes to w, one to a column. The first would remove more of its imbalance. Any
+        probes: Changes to w, each as long as w. The first would remove more of its imbalance. Any
             others are the size of the noise in its fit.
         weight: A row's part in every mean, and `start_weight` a start's.
     """
@@ -115,7 +115,7 @@ def terms(sample: Sample, models: Models) -> Terms:
         ahead=sample.discount * value[sample.next_state],
         delta=sample.td_error(taken, value),
         w=w,
-        probes=probes.T,
+        probes=probes,
         u=u,
         g=v - sample.discount[:, None] * v_mean[sample.next_state],
     )

@@ -208,8 +208,8 @@ class MinimaxOmega:
             return model
         w, encoder = normalised * model.network_ratio(sample) * ratio, basis.dictionary.encoder
         model = replace(model, confines_kernel=self.kernel.is_large(sample))
-        room = ratio * model.room(sample)
-        kernel = self.kernel.fit(sample, encoder, w, room, rng, basis.idle_columns)
+        confined_ratio = ratio * model.room(sample)
+        kernel = self.kernel.fit(sample, encoder, w, confined_ratio, rng, basis.idle_columns)
         return replace(model, kernel=kernel)
 
     def held_out_loss(self, model: NetworkWeights, sample: Sample) -> float:
