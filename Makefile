@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOGS ?= build/large-logs
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install test-slow docs study decisions warnings steadiness questions benchmark benchmark-large
+.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness questions benchmark benchmark-large
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -23,7 +23,11 @@ docs: install
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
-# Resumes too. From nothing it takes about an hour.
+# Whether today's code still gives the study's saved answers. About 6 minutes.
+replay: install
+	$(BIN)/python -m benchmarks.replay $(CELLS)
+
+# Resumes from its saved runs. From nothing it takes about an hour.
 decisions: install
 	$(BIN)/python -m benchmarks.decisions
 
