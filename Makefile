@@ -45,7 +45,7 @@ questions: install
 	$(BIN)/python -m benchmarks.confounding
 	$(BIN)/python -m benchmarks.looks
 
-# About 25 minutes, and 8 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
+# About 25 minutes, and 5 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
 benchmark: install .venv-d3rlpy/.installed
 	$(BIN)/python -m benchmarks.speed $(CASES)
 
