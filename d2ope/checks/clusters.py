@@ -14,6 +14,7 @@ from d2ope.core.audit import Groupings
 from d2ope.core.transitions import Sample
 from d2ope.debias.sums import Terms
 from d2ope.util.arrays import Floats, Ints, sum_by
+from d2ope.util.text import quoted
 
 LEAST_RATIO = 1.5
 BY_CHANCE = 0.001
@@ -30,7 +31,7 @@ class Clustering(NamedTuple):
         return (
             f"rows with the same {self.column!r} are not independent, so the true standard "
             f"error is about {self.ratio**0.5:.1f} times the one given. If that column names a "
-            f"customer or the like, set `{self.option}` to {self.column!r}"
+            f"customer or the like, set `{self.option}` to {quoted(self.column)}"
         )
 
 

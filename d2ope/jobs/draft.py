@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import textwrap
 from collections.abc import Iterator
 
 from d2ope.jobs.proposal import Proposal
+from d2ope.util.text import toml_string
 from d2ope.util.validation import listed
 
 MARK = "DECIDE"
@@ -37,12 +37,12 @@ def draft_job(
         "# Settle each marked line, then run `d2ope check` on this file.",
         "# A line that starts with # is switched off. Paths are relative to this file.",
         "",
-        f"name = {_text(name)}",
-        f"warehouse = {_text(warehouse)}  # results go to the schema `ope` in this DuckDB file",
+        f"name = {toml_string(name)}",
+        f"warehouse = {toml_string(warehouse)}  # a DuckDB file: results go to its schema `ope`",
         _gamma_line(proposal),
         "",
         "[log]",
-        *(f"{key} = {_text(value)}" for key, value in source.items()),
+        *(f"{key} = {toml_string(value)}" for key, value in source.items()),
         *_role_lines(proposal),
         "",
         *_state_lines(proposal, columns),
@@ -54,11 +54,6 @@ def draft_job(
         '# current = "logged"  # compares them with the policy that made the log',
     ]
     return "\n".join(lines) + "\n"
-
-
-def _text(value: str) -> str:
-    """A TOML string. JSON escapes the same characters, except for DEL."""
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _marked(line: str, question: str) -> str:
@@ -75,13 +70,13 @@ def _gamma_line(proposal: Proposal) -> str:
 def _role_lines(proposal: Proposal) -> Iterator[str]:
     for role, meaning in (_MEANINGS | _FURTHER).items():
         if role in proposal.certain:
-            yield f"{role} = {_text(proposal.certain[role])}  # {meaning}"
+            yield f"{role} = {toml_string(proposal.certain[role])}  # {meaning}"
         elif role in proposal.guessed:
-            line = f"{role} = {_text(proposal.guessed[role])}"
+            line = f"{role} = {toml_string(proposal.guessed[role])}"
             evidence = "values" if role in proposal.by_values else "name"
             yield _marked(line, f"guessed from its {evidence} to be {meaning}")
         elif role in proposal.doubtful:
-            line = f"# {role} = {_text(proposal.doubtful[role])}"
+            line = f"# {role} = {toml_string(proposal.doubtful[role])}"
             yield _marked(line, f"switch on if this is {meaning}")
         elif role in _NEEDED and not (role == "step" and proposal.is_single_decisions):
             yield _marked(f'# {role} = ""', f"not found: {meaning}")
@@ -91,7 +86,8 @@ def _role_lines(proposal: Proposal) -> Iterator[str]:
         meaning = "the action is a number, so it is valued with this much noise, in its own unit"
         yield _marked('bandwidth = "auto"', meaning)
     if proposal.outcomes:
-        yield f"# outcomes = [{', '.join(map(_text, proposal.outcomes))}]  # to value these too"
+        outcomes = ", ".join(map(toml_string, proposal.outcomes))
+        yield f"# outcomes = [{outcomes}]  # to value these too"
 
 
 def _state_lines(proposal: Proposal, columns: list[str]) -> Iterator[str]:
@@ -101,13 +97,15 @@ def _state_lines(proposal: Proposal, columns: list[str]) -> Iterator[str]:
     for remark in remarks:
         yield from textwrap.wrap(remark, 100, initial_indent="# ", subsequent_indent="#   ")
     yield _marked(
-        f"state = [{', '.join(map(_text, proposal.state))}]",
+        f"state = [{', '.join(map(toml_string, proposal.state))}]",
         "keep all that the logging policy acted on, and nothing known only after the action",
     )
 
 
 def _policy_lines(proposal: Proposal) -> Iterator[str]:
     for name, spec in proposal.policies.items():
-        yield _marked(f"{_text(name)} = {_text(spec)}", "these columns look like a policy")
+        yield _marked(
+            f"{toml_string(name)} = {toml_string(spec)}", "these columns look like a policy"
+        )
     if not proposal.policies:
         yield _marked('# candidate = "uniform"', "the policy to value")

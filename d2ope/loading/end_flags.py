@@ -17,6 +17,7 @@ from d2ope.core.notes import Notes
 from d2ope.loading.unused import dense_codes
 from d2ope.tables import cells, expressions
 from d2ope.util.arrays import Flags, Floats, Ints, sum_by
+from d2ope.util.text import quoted
 
 BY_CHANCE = 1e-4
 MOST_VALUES = 1000
@@ -58,7 +59,7 @@ def warn_of_end_flag(flag: EndFlag, has_terminated: bool, notes: Notes) -> None:
         "unnamed_end_flag",
         f"Column {flag.column!r} is {flag.marking} in {flag.rows:,} rows, and each is the last of "
         "its episode, yet they are read as if only the logging stopped there. If the episode "
-        f"really ended and no reward can follow, set `terminated` to {flag.option!r}"
+        f"really ended and no reward can follow, set `terminated` to {quoted(flag.option)}"
         f"{', joined by `or` to the present flag' * has_terminated}. If it did go on, set "
         "`truncated` to that.",
         "caution" if has_terminated else "unreliable",

@@ -18,6 +18,7 @@ from d2ope.logs.roles import Roles, unread_end_flags
 from d2ope.tables import cells, names, values
 from d2ope.tables.rows import Rows
 from d2ope.util.arrays import Flags, Floats, Ints
+from d2ope.util.text import quoted
 
 # Steps count as evenly spaced if this share of them is within the tolerance of the usual one.
 # The tolerance takes in jitter, daylight saving and the lengths of months.
@@ -177,9 +178,9 @@ def _end_flags(log: Rows, roles: Roles, has_action: Flags, notes: Notes) -> tupl
         for name in unread_end_flags(log.frame, taken):
             raise InputError(
                 f"Does column {name!r} mean `terminated` or `truncated`? If the episode really "
-                f"ended there and no reward can follow, set `terminated` to {name!r}. If only the "
-                f"logging stopped, as at a time limit, set `truncated` to {name!r}. If it mixes "
-                "the two, split it into two columns."
+                f"ended there and no reward can follow, set `terminated` to {quoted(name)}. "
+                "If only the logging stopped, as at a time limit, set `truncated` to "
+                f"{quoted(name)}. If it mixes the two, split it into two columns."
             )
     terminated = _flags(log, roles.terminated, has_action)
     truncated = _flags(log, roles.truncated, has_action)
@@ -254,7 +255,8 @@ def _doubt_file_order(log: Rows, roles: Roles, row: Ints, continues: Flags, note
                 notes.warn(
                     "rows_out_of_order",
                     f"The log has no step column, so rows were taken in file order, but {name!r} "
-                    f"runs backwards within episodes. If it is the time, set `step` to {name!r}.",
+                    "runs backwards within episodes. If it is the time, set `step` to "
+                    f"{quoted(name)}.",
                     "unreliable",
                 )
                 return

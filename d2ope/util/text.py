@@ -2,16 +2,37 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 import unicodedata
 
 _UNSAFE = {"Cc", "Cs", "Zl", "Zp"}
+_DAY = 86_400
+_SECONDS_IN = {
+    "year": 365.25 * _DAY,
+    "month": 30.44 * _DAY,
+    "week": 7 * _DAY,
+    "day": _DAY,
+    "hour": 3600,
+    "minute": 60,
+    "second": 1,
+}
 
 
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in _UNSAFE else c for c in text)
+
+
+def toml_string(text: str) -> str:
+    """JSON escapes the same characters, except for DEL."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def quoted(text: str) -> str:
+    """A literal that can be pasted into Python and into a job file alike."""
+    return toml_string(text) if "\\" in repr(text) else repr(text)
 
 
 def plain(name: str) -> str:
@@ -36,3 +57,11 @@ def figure(value: float, std_error: float, *, signed: bool = False) -> str:
 def percent(change: float) -> str:
     decimals = 0 if abs(change) >= 0.1 or not change else 1 if abs(change) >= 0.01 else 2
     return f"{change:+z,.{decimals}%}"
+
+
+def duration(seconds: float) -> str:
+    """Roughly, in the largest unit of which it is about one, or at least two."""
+    counts = {unit: seconds / length for unit, length in _SECONDS_IN.items()}
+    unit = next((unit for unit, n in counts.items() if 0.9 <= n <= 1.1 or n >= 1.9), "second")
+    count = round(counts[unit]) if counts[unit] >= 0.9 else float(f"{counts[unit]:.1g}")
+    return f"{count:,g} {unit}" + "s" * (count != 1)

@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 
 import duckdb
 import numpy as np
@@ -48,6 +49,14 @@ def test_an_end_flag_is_found_by_its_values(form, is_stored, tmp_path):
     remedy = eval(re.search(r"`terminated` to (.*)\. If", found.message)[1])
     assert_same(load(log, state=["x"], terminated=remedy), load(LEAVING))
     assert "unnamed_end_flag" not in codes(load(log, state=["x"], truncated=remedy))
+
+
+def test_the_remedy_for_an_end_flag_can_be_pasted_into_a_job_file():
+    status = np.where(LEAVING.terminated, "handed back", "on lease")
+    log = LEAVING.drop(columns=["terminated", "day"]).assign(**{"Lease status": status})
+    message = finding(load(log, state=["x"]), "unnamed_end_flag").message
+    pasted = tomllib.loads("terminated = " + re.search(r"`terminated` to (.*)\. If", message)[1])
+    assert_same(load(log, state=["x"], **pasted), load(LEAVING))
 
 
 def test_an_end_flag_in_the_state_is_found_too():

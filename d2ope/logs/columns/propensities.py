@@ -14,6 +14,7 @@ from d2ope.logs.roles import Roles
 from d2ope.tables import expressions, values
 from d2ope.tables.rows import Rows
 from d2ope.util.arrays import Floats, Ints, sum_by
+from d2ope.util.text import quoted
 
 _ROUNDING = 1e-6
 
@@ -94,7 +95,7 @@ def _as_chance_of_one(used: Rows, roles: Roles, action: Ints, actions: Sequence[
     side = min((1, 0), key=lambda at: float(np.mean((chance.clip(0, 1) - (action == at)) ** 2)))
     return (
         f" If it is the probability of action {actions[side]!r}, whichever was taken, set "
-        f"`propensity` to {from_chance_of(actions[side], roles.action, roles.propensity)!r}."
+        f"`propensity` to {quoted(from_chance_of(actions[side], roles.action, roles.propensity))}."
     )
 
 
