@@ -54,6 +54,7 @@ class Audit:
     """Attributes:
     period_starts: When each of `Transitions.period` begins, as the log writes it.
         dates: Likewise, the times of the first and the last decision.
+        mean_wait: The seconds from one decision of an episode to the next.
         kept_share: That of the held-out rows whose own terms are kept, to judge how much a hidden
             confounder could matter. `keeps_states` adds what a yardstick for it needs.
     """
@@ -61,6 +62,7 @@ class Audit:
     groupings: Groupings = field(default_factory=Groupings)
     period_starts: tuple[str, ...] = ()
     dates: tuple[str, str] | None = None
+    mean_wait: float | None = None
     kept_share: float = 0.0
     keeps_states: bool = False
 

@@ -32,6 +32,7 @@ class Profile:
         actions: Where they are many, those that are taken most.
         weights: Points (share of the rows, share of the weight), from the heaviest rows down.
         values: The value in each period of the log, and `lifts` the lift over the baseline.
+        mean_wait: The seconds from one decision of an episode to the next, if the log has dates.
     """
 
     dates: tuple[str, str] | None = None
@@ -39,3 +40,4 @@ class Profile:
     weights: tuple[tuple[float, float], ...] = ()
     values: tuple[Period, ...] = ()
     lifts: tuple[Period, ...] = ()
+    mean_wait: float | None = None

@@ -211,6 +211,7 @@ def estimate_from_sums(
             action_shares(overlap, sample.actions),
             weight_curve(row_sums),
             by_period.around(estimate, error),
+            mean_wait=audit.mean_wait,
         ),
     )
     untried = overlap.unsupported(sample.actions, split.repeats, however_few=True)

@@ -19,8 +19,9 @@ from d2ope.logs.usable import Arranged
 from d2ope.tables import values
 from d2ope.util.arrays import Floats, Ints, some_of
 
-# Among the conventions of `Notes`, the times of the first and the last decision.
-DATES = "dates"
+# Among the conventions of `Notes`: the times of the first and the last decision, and the seconds
+# from one decision to the next.
+DATES, MEAN_WAIT = "dates", "mean wait"
 PERIODS = 10
 ROWS_OF_EACH_KIND = 20_000
 
@@ -103,6 +104,8 @@ def find_periods(
     ticks = numbers.cast(pl.Float64).to_numpy()
     decided = arranged.episodes.row[arranged.counts]
     notes.tally(_settle_dates, ends=_first_and_last(clock.gather(decided), column.gather(decided)))
+    if isinstance(column.dtype, pl.Date | pl.Datetime):
+        _tally_waits(clock, arranged, notes)
     edges, starts = notes.settled("periods", lambda: _periods(ticks, column.gather(rows)))
     if len(starts) < 2:
         return None, ()
@@ -133,6 +136,17 @@ def _first_and_last(clock: pl.Series, times: pl.Series) -> list[tuple[float, str
 
 def _settle_dates(notes: Notes, ends: list[tuple[float, str]]) -> None:
     notes.conventions[DATES] = (min(ends)[1], max(ends)[1]) if ends else None
+
+
+def _tally_waits(microseconds: pl.Series, arranged: Arranged, notes: Notes) -> None:
+    row, places = arranged.episodes.row, np.flatnonzero(arranged.episodes.is_followed)
+    waits = (microseconds.gather(row[places + 1]) - microseconds.gather(row[places])) / 1e6
+    notes.tally(_settle_mean_wait, seconds=waits.sum(), waits=waits.count())
+
+
+def _settle_mean_wait(notes: Notes, seconds: float, waits: int) -> None:
+    # Rounded, so that it does not depend on the order in which partitions were added.
+    notes.conventions[MEAN_WAIT] = float(f"{seconds / waits:.4g}") if seconds > 0 else None
 
 
 def _as_written(moment: object) -> str:

@@ -105,11 +105,12 @@ def load_problem(
         **({} if reference is None else {"reference": _origin(reference)}),
     }
     found = tuple(notes.findings)
+    dates, mean_wait = map(notes.conventions.get, (audit.DATES, audit.MEAN_WAIT))
     return replace(
         problem,
         findings=found,
         counts=notes.counts,
-        audit=replace(problem.audit, dates=notes.conventions.get(audit.DATES)),
+        audit=replace(problem.audit, dates=dates, mean_wait=mean_wait),
         asked=asked,
         minimized=minimized,
         scratch=scratch,

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 from d2ope.report.protocols import Evaluation, Result
+from d2ope.util.text import duration
 
 
 def question(evaluation: Evaluation) -> str:
@@ -78,24 +76,34 @@ def _meaning_of_a_value(result: Result) -> str:
     episode = "one episode" + f" (one {log.get('episode')})" * _is_telling(log.get("episode"))
     begins = "in one of the reference's states" if has_reference else "as those in the log do"
     horizon = log.get("horizon")
-    lasting = f", over its first {horizon} decisions" * bool(horizon)
+    lasting = f", over its first {horizon} decisions{_in_time(horizon, result)}" if horizon else ""
+    wait = result.profile.mean_wait
+    pace = f" Its decisions are about {duration(wait)} apart." if wait else ""
     return (
         f"A value is the expected total of the column {result.reward} for {episode} that begins "
-        f"{begins}{lasting}. {_discount(gamma, log)}"
+        f"{begins}{lasting}.{pace} {_discount(gamma, result)}"
     )
 
 
-def _discount(gamma: float, log: Mapping[str, Any]) -> str:
+def _discount(gamma: float, result: Result) -> str:
+    log, amounts = result.settings.get("log", {}), "costs" if result.minimize else "rewards"
     if gamma == 1:
-        return "Later rewards count in full."
+        return f"Later {amounts} count in full."
     span = log.get("discount_per")
     if isinstance(span, float):
         span = f"{span:g} of {log.get('step', 'step')}"
     each, many = (f"span of {span}", "such spans") if span else ("decision", "decisions")
-    words = f"With each {each} that passes, rewards count {gamma:g} times as much"
+    words = f"With each {each} that passes, {amounts} count {gamma:g} times as much"
     if log.get("horizon") or gamma < 0.5:
         return f"{words}."
-    return f"{words}, so the first {1 / (1 - gamma):,.0f} or so {many} matter most."
+    ahead = 1 / (1 - gamma)
+    in_time = "" if span else _in_time(ahead, result)
+    return f"{words}, so the first {ahead:,.0f} or so {many}{in_time} matter most."
+
+
+def _in_time(decisions: float, result: Result) -> str:
+    wait = result.profile.mean_wait
+    return f" (about {duration(decisions * wait)})" if wait else ""
 
 
 def _is_telling(episode: str | None) -> bool:

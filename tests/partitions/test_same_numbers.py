@@ -55,6 +55,15 @@ def test_one_partition_and_many_agree_in_any_order_of_files(monkeypatch, tmp_pat
     assert found.verdict == "ok"
 
 
+def test_the_mean_wait_is_that_of_all_partitions(monkeypatch, tmp_path):
+    log = visits(600)
+    days = log.step * np.where(log.episode_id < 400, 1, 4)
+    log["at"] = pd.Timestamp("2025-01-01") + pd.to_timedelta(days, "D")
+    as_large(monkeypatch)
+    problem = load(in_parts(log, tmp_path / "log"), state=["x"], time="at")
+    assert problem.audit.mean_wait == 2 * 86_400
+
+
 def test_single_decisions_with_equal_rows_agree_too(monkeypatch, tmp_path):
     log = offers(5000).round({"x": 0, "reward": 0})
     asked = {"gamma": 0, "state": "x", "policies": {"on": "sql:if(x > 0, 1, 0)"}}
