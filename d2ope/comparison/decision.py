@@ -89,8 +89,9 @@ def _advice(found: Comparison) -> str:
         return f" If the lift is as estimated, about {times} times as much data would decide."
     if found.decision == "cannot_tell":
         return (
-            f" A lift this small would take over {MOST_DATA:.0f} times as much data. "
-            "Set a margin to ask whether it is no worse."
+            f" If the lift is as estimated, even {MOST_DATA:.0f} times as much data would not "
+            "decide. But it may lie anywhere in that interval, which four times the data would "
+            "about halve. Or set a margin to ask whether it is no worse."
         )
     return ""
 

@@ -295,7 +295,8 @@ def tone_of(lift: Comparison) -> str:
 
 
 def decision_of(lift: Comparison) -> str:
-    return lift.decision.replace("_", " ") + ", with caution" * (lift.verdict == "caution")
+    doubt = {"caution": ", with caution", "unreliable": ", unreliable"}
+    return lift.decision.replace("_", " ") + doubt.get(lift.verdict, "")
 
 
 def settings(evaluation: Evaluation) -> str:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from d2ope.report import grids
-from d2ope.report.protocols import Comparison, Evaluation
+from d2ope.report.advice import advice
+from d2ope.report.protocols import Evaluation
 from d2ope.report.question import (
     about_the_log,
     about_the_policies,
@@ -50,8 +51,9 @@ def lead(evaluation: Evaluation) -> Lead:
     if evaluation.comparisons:
         cards = []
         for place in range(len(evaluation.comparisons)):
-            lifts = {found.results[0].reward: found.comparisons[place] for found in every}
-            cards += [_advice(lifts), *(_decision(*one, len(every) > 1) for one in lifts.items())]
+            tone, text = advice(every, place)
+            cards.append(Card(tone, "what to do", text))
+            cards += [_decision(found, place, names_column=len(every) > 1) for found in every]
     return Lead(question(evaluation), cards, [fact for fact in facts.items() if fact[1]])
 
 
@@ -77,8 +79,9 @@ def _trust(every: Sequence[Evaluation]) -> str:
     return f"The verdict is {verdict}: {meaning[verdict]} {where} why, and what to do."
 
 
-def _decision(column: str, lift: Comparison, names_column: bool) -> Card:
-    label = grids.decision_of(lift) + f" ({column})" * names_column
+def _decision(evaluation: Evaluation, place: int, names_column: bool) -> Card:
+    lift = evaluation.comparisons[place]
+    label = grids.decision_of(lift) + f" ({evaluation.results[0].reward})" * names_column
     return Card(grids.tone_of(lift), label, lift.message)
 
 
@@ -93,60 +96,3 @@ def _value(evaluation: Evaluation, names_reward: bool) -> Card:
         "unreliable": f"The log cannot tell the {value}. Read the warnings.",
     }
     return Card(result.verdict, result.verdict, advice[result.verdict])
-
-
-def _advice(lifts: Mapping[str, Comparison]) -> Card:
-    """For one candidate, from its lift in the reward and then in each outcome."""
-    tone, text = _against(lifts) or _in_favour(lifts)
-    return Card(tone, "what to do", text)
-
-
-def _against(lifts: Mapping[str, Comparison]) -> tuple[str, str] | None:
-    main = next(iter(lifts.values()))
-    name, baseline = main.policy, main.baseline
-
-    def columns(*decisions: str) -> str:
-        return joined([column for column, lift in lifts.items() if lift.decision in decisions])
-
-    if worse := columns("worse"):
-        words = f"Do not ship {name}. It does worse than {baseline} in {worse}."
-        if gain := columns("better"):
-            words = (
-                f"This is a trade-off. {name} does better than {baseline} in {gain}, and worse in "
-                f"{worse}. Ship it only if the gain in {gain} is worth that loss."
-            )
-            if unknown := columns("cannot_tell", "no_decision"):
-                words += f" The log cannot tell what it does to {unknown}: count on no gain there."
-        if _is_doubted(lifts):
-            return "caution", f"{words} The warnings could change this."
-        return "worse", words
-    if columns("no_decision"):
-        return "no_decision", (
-            f"Do not ship {name} on this evidence. Mend what the warnings name and run this again, "
-            "or try it on a small share of live decisions."
-        )
-    if unsettled := columns("cannot_tell"):
-        return "cannot_tell", (
-            f"Keep {baseline} for now. The log cannot rule out that {name} does worse in "
-            f"{unsettled}. Log more, or set a margin for the loss that you would accept."
-        )
-    return None
-
-
-def _in_favour(lifts: Mapping[str, Comparison]) -> tuple[str, str]:
-    main = next(iter(lifts.values()))
-    if _is_doubted(lifts):
-        return "caution", (
-            f"Do not ship {main.policy} yet. It looks promising, but a check failed. Apply the "
-            "remedy that each warning gives, and run this again."
-        )
-    support = f"the evidence supports shipping {main.policy}"
-    if main.decision == "no_worse":
-        support = f"{main.policy} can replace {main.baseline}, though it is not shown to be better"
-    if any(lift.decision == "no_worse" and lift.margin for lift in lifts.values()):
-        support += ", given the margins that were set"
-    return main.decision, f"Go ahead: {support}. This weighs nothing but {joined(list(lifts))}."
-
-
-def _is_doubted(lifts: Mapping[str, Comparison]) -> bool:
-    return any(lift.verdict != "ok" for lift in lifts.values())

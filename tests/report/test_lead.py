@@ -7,51 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from made_up import comparison, result
+from business_logs import visits
+from made_up import result
 from rich.console import Console
 
 import d2ope
-from d2ope.core.results import Evaluation, Finding
+from d2ope.core.results import Evaluation
 from d2ope.report import markdown, terminal
 from d2ope.report.lead import lead
 from d2ope.report.question import what_is_measured
-
-
-def compared(decision, verdict="ok", reward="revenue", **outcomes):
-    findings = (Finding("thin", verdict, "Thin. Log more."),)
-    results = tuple(
-        replace(result(n, findings=findings), reward=reward) for n in ("new", "current")
-    )
-    others = {name: compared(one, reward=name) for name, one in outcomes.items()}
-    return Evaluation(results, (comparison("new", decision, verdict=verdict),), outcomes=others)
-
-
-@pytest.mark.parametrize(
-    ("found", "tone", "words"),
-    [
-        (compared("better"), "better", "Go ahead"),
-        (compared("no_worse"), "no_worse", "not shown to be better"),
-        (compared("better", "caution"), "caution", "Do not ship new yet"),
-        (compared("no_decision", "unreliable"), "no_decision", "Do not ship new on this evidence"),
-        (compared("worse"), "worse", "Do not ship new."),
-        (compared("cannot_tell"), "cannot_tell", "Keep current for now"),
-        (compared("better", calls="no_worse"), "better", "Go ahead"),
-        (compared("better", calls="cannot_tell"), "cannot_tell", "does worse in calls"),
-        (compared("better", calls="worse"), "worse", "in revenue, and worse in calls"),
-        (compared("cannot_tell", calls="better", waits="worse"), "worse", "gain in calls is"),
-        (compared("cannot_tell", calls="better", waits="worse"), "worse", "it does to revenue"),
-    ],
-)
-def test_the_advice_follows_every_decision_and_the_verdict(found, tone, words):
-    advice = lead(found).cards[0]
-    assert (advice.tone, words in advice.text) == (tone, True)
-
-
-def test_nothing_is_green_under_caution():
-    body = compared("better", "caution").to_html().partition("<main")[2]
-    assert 'better"' not in body
-    assert "better, with caution" in body
-    assert 'better"' in compared("better").to_html().partition("<main")[2]
 
 
 @pytest.mark.parametrize(
@@ -67,6 +31,18 @@ def test_nothing_is_green_under_caution():
 )
 def test_it_says_what_a_value_means(settings, words):
     assert words in what_is_measured(Evaluation((replace(result(), settings=settings),)))
+
+
+@pytest.mark.parametrize(
+    ("every", "apart", "ten"),
+    [("MS", "1 month", "10 months"), ("W", "1 week", "2 months"), ("3h", "3 hours", "30 hours")],
+)
+def test_dated_decisions_give_the_span_in_time(every, apart, ten):
+    log = visits(150)
+    log["step"] = pd.date_range("2024-01-01", periods=log.step.max() + 1, freq=every)[log.step]
+    found = d2ope.compare(log, {"on": "constant:1"}, "x", 0.9, folds=2, repeats=1)
+    assert f"decisions are about {apart} apart" in what_is_measured(found)
+    assert f"first 10 or so decisions (about {ten})" in what_is_measured(found)
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +61,7 @@ def answer():
 def test_every_form_says_the_same_before_any_table(answer):
     question, cards, facts = lead(answer)
     assert question == "Would new bring lower cost than old?"
+    assert "apart" not in dict(facts)["What is measured"]
     assert dict(facts)["The log"] == "3,000 rows, from 2025-01-01 to 2025-10-27."
     console = Console(width=10_000, file=io.StringIO())
     terminal.show(answer, console=console)
