@@ -40,7 +40,7 @@ class Terms(NamedTuple):
 
     Attributes:
         ahead: γ Q̄(s').
-        probes: Changes to w, each as long as w. The first would remove more of its imbalance. Any
+        probes: Changes to w, one to a column. The first would remove more of its imbalance. Any
             others are the size of the noise in its fit.
         weight: A row's part in every mean, and `start_weight` a start's.
     """
@@ -97,7 +97,7 @@ def terms(sample: Sample, models: Models) -> Terms:
     rows, (states, actions) = len(sample), sample.policy.shape
     q = _checked("Q", models.q.values(sample), (states, actions))
     w, probes = _weights_and_probes(models.omega, sample)
-    w, probes = _checked("ω", w, (rows,)), _checked("ω", probes, (len(probes), rows))
+    w, probes = _checked("ω", w, (rows,)), _checked("ω", probes, (rows, probes.shape[-1]))
     towers = models.tau.towers(sample)
     width = np.shape(towers.v_mean)[-1]
     u, v = (_checked("τ", tower, (rows, width)) for tower in (towers.u, towers.v))
@@ -148,7 +148,7 @@ def _weights_and_probes(omega: OmegaModel, sample: Sample) -> tuple[Floats, Floa
     """Most models offer no probes."""
     if offered := getattr(omega, "weights_and_probes", None):
         return cast("tuple[Floats, Floats]", offered(sample))
-    return omega.weights(sample), np.zeros((1, len(sample)))
+    return omega.weights(sample), np.zeros((len(sample), 1))
 
 
 def _checked(name: str, output: Floats, shape: tuple[int, ...]) -> Floats:

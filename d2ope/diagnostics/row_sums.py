@@ -75,7 +75,9 @@ def sum_diagnostics(
         w_squared=float(w @ w),
         delta=delta.sum(),
         delta_squared=float(delta @ delta),
-        probe_delta=np.array([sum_by(row_cluster, one * delta, clusters) for one in terms.probes]),
+        probe_delta=np.array(
+            [sum_by(row_cluster, one * delta, clusters) for one in terms.probes.T]
+        ),
         mass=sum_by(row_cluster, w * ending, clusters),
         along_episodes=np.array(
             [sum_by(row_cluster, along * x, clusters) for x in (delta, terms.weight * ending)]

@@ -142,11 +142,11 @@ class NetworkWeights:
 
     def weights_and_probes(self, sample: Sample) -> tuple[Floats, Floats]:
         """w, and the changes to it that `KernelCorrection` lists."""
-        ratio, added = design_matrices(sample, self.basis).ratio, np.zeros((2, len(sample)))
+        ratio, added = design_matrices(sample, self.basis).ratio, np.zeros((len(sample), 2))
         if self.kernel is not None:
-            added = self.room(sample) * self.kernel(sample.states[sample.state]).T
-        w = (self.effective_horizon * self.network_ratio(sample) + added[0]) * ratio
-        return w, added[1:] * ratio
+            added = self.room(sample)[:, None] * self.kernel(sample.states[sample.state])
+        w = (self.effective_horizon * self.network_ratio(sample) + added[:, 0]) * ratio
+        return w, added[:, 1:] * ratio[:, None]
 
 
 @dataclass(frozen=True)
