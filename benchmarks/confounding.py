@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import d2ope
 from benchmarks.saved_runs import Record, saved_runs
-from d2ope.comparison.confounding import strength_for
+from d2ope.decisions.confounding import strength_for
 
 ROWS, FIRST_SEED = 4000, 20_000
 EFFECT, STATE = 1.0, ["x", "z"]

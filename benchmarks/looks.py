@@ -13,8 +13,8 @@ from scipy.special import expit
 
 import d2ope
 from benchmarks.saved_runs import Record, saved_runs
-from d2ope.debias.order import critical_value
-from d2ope.inference.looks import sequential_critical_value
+from d2ope.estimator.looks import sequential_critical_value
+from d2ope.estimator.order import critical_value
 
 ROWS, LOOKS, STEPS = 4000, 8, 20
 FIRST_SEED = 20_000

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.saved_runs import Record, saved_runs
-from d2ope.partitions import sizes
+from d2ope.reading.partitions import sizes
 from d2ope.study.plan import Cell
 from d2ope.study.run import run_once
 from d2ope.study.store import read_cell

@@ -158,9 +158,9 @@ def compare(
         InputError: The log, a policy or a setting cannot be used.
     """
     from d2ope.core.settings import Comparing, Settings
-    from d2ope.loading.load import load_problem
-    from d2ope.logs.spec import LogSpec
     from d2ope.nuisance.protocols import Learners
+    from d2ope.reading.loading.load import load_problem
+    from d2ope.reading.logs.spec import LogSpec
     from d2ope.util.scratch import Scratch
     from d2ope.util.validation import suggestion, validated
 
@@ -234,7 +234,7 @@ def _name_of(policy: object) -> str:
 
 
 def _source(log: object, table: str | None) -> object:
-    from d2ope.tables.source import Source
+    from d2ope.reading.tables.source import Source
     from d2ope.util.validation import validated
 
     if table is None:

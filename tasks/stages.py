@@ -18,7 +18,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from d2ope.core.transitions import Transitions
 from d2ope.core.whole import Address
-from d2ope.debias.folds import Split
+from d2ope.estimator.folds import Split
 from d2ope.pipeline.fit_cache import FitCache
 from d2ope.pipeline.runner import Step
 from d2ope.pipeline.stages import FITS, STAGES

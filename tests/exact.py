@@ -4,11 +4,11 @@ import numpy as np
 
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample, StateColumn, States
-from d2ope.debias.bound import clipping_bounds
-from d2ope.debias.folds import split_log
-from d2ope.debias.sums import Models, terms
-from d2ope.inference.estimate import LogChecks, RunContext, estimate_from_sums
-from d2ope.inference.held_out import sum_part
+from d2ope.estimator.bound import clipping_bounds
+from d2ope.estimator.folds import split_log
+from d2ope.estimator.sums import Models, terms
+from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
+from d2ope.pipeline.held_out import sum_part
 from d2ope.util.arrays import draw
 
 

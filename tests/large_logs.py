@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2ope.partitions import sizes
+from d2ope.reading.partitions import sizes
 
 
 def as_large(monkeypatch, *, on_disk=True, fit_rows=2000):

@@ -8,8 +8,8 @@ import polars as pl
 
 from d2ope import evaluate
 from d2ope.core.transitions import Transitions
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 
 STATE = ["x*", "plan", "member"]
 

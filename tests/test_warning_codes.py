@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from diagnostics.test_warnings import PAIRS as ESTIMATING
-from logs.test_reading_warnings import PAIRS as READING
+from reading.logs.test_reading_warnings import PAIRS as READING
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ("d2ope", "flows", "tasks")

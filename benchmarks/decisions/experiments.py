@@ -16,10 +16,10 @@ import pandas as pd
 
 import d2ope
 from d2ope.core.settings import Settings
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
 from d2ope.pipeline import graph, stages
 from d2ope.pipeline.runner import Step, resolved
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 from d2ope.study.simulators import Circle, Diabetes, Shifting
 from d2ope.study.simulators.base import Outcome, PolicyFunction, RolloutTask, Task
 from d2ope.util.arrays import Floats, Ints, draw

@@ -22,17 +22,17 @@ import pandas as pd
 from d2ope.baselines import pair_network
 from d2ope.core.audit import NO_AUDIT
 from d2ope.core.settings import Settings
-from d2ope.debias import chain, crossfit, sums
-from d2ope.debias.folds import split_log
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
+from d2ope.estimator import chain, crossfit, sums
+from d2ope.estimator.folds import split_log
 from d2ope.nuisance.defaults import with_defaults
 from d2ope.nuisance.protocols import Learners
 from d2ope.pipeline import graph, stages
 from d2ope.pipeline.runner import Step, ThreadRunner
 from d2ope.pipeline.threads import single_threaded
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
+from d2ope.reading.tables.source import Source
 from d2ope.study.simulators import Diabetes, Shifting
-from d2ope.tables.source import Source
 
 Figures = dict[str, Any]
 HERE = Path(__file__).parent

@@ -38,8 +38,8 @@ print(time.process_time() - began)
 """
 LOAD = """
 import sys, time
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 for _ in range(2):
     began = time.perf_counter()
     load_problem(sys.argv[1], LogSpec(state=["x*"]), {"target": "columns:pi_*"}, 0.95)
@@ -111,8 +111,8 @@ def checks(folder: Path) -> Figures:
 
 def clock_the_checks() -> list[float]:
     """Wraps each of their functions wherever other code has imported it."""
-    from d2ope.loading import audit
     from d2ope.pipeline import graph, survey  # noqa: F401
+    from d2ope.reading.loading import audit
 
     spent: list[float] = []
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from d2ope.core.target import draw_target_actions
 from d2ope.core.transitions import Sample
-from d2ope.debias.sums import Models, terms
+from d2ope.estimator.sums import Models, terms
 from d2ope.nuisance.features.design import effective_horizon
 from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.networks import Adam, Layer, tensor

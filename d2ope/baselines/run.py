@@ -13,9 +13,9 @@ from d2ope.baselines.coindice import coindice
 from d2ope.core.results import Estimate, Finding
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample
-from d2ope.debias.folds import Split
-from d2ope.debias.order import critical_value
-from d2ope.debias.sums import Models
+from d2ope.estimator.folds import Split
+from d2ope.estimator.order import critical_value
+from d2ope.estimator.sums import Models
 from d2ope.nuisance.propensities.behaviour import LoggingPolicy
 from d2ope.util.arrays import Floats, some_of
 

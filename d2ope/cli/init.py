@@ -24,10 +24,10 @@ def init(
     """Draft a job file from a log, and mark what you must decide."""
     from d2ope.jobs.draft import MARK, draft_job
     from d2ope.jobs.proposal import propose
-    from d2ope.tables import limits
-    from d2ope.tables.formats.database import only_table
-    from d2ope.tables.read import is_database, read
-    from d2ope.tables.source import Source
+    from d2ope.reading.tables import limits
+    from d2ope.reading.tables.formats.database import only_table
+    from d2ope.reading.tables.read import is_database, read
+    from d2ope.reading.tables.source import Source
 
     if output.exists():
         raise InputError(f"{output} exists already. Move it, or name another with --output.")

@@ -128,9 +128,9 @@ class LogOptions:
             )
 
     def problem(self, log: Path, seed: int, q_at: Path | None = None) -> "Problem":
-        from d2ope.loading.load import load_problem
-        from d2ope.logs.spec import LogSpec
-        from d2ope.tables.source import Source
+        from d2ope.reading.loading.load import load_problem
+        from d2ope.reading.logs.spec import LogSpec
+        from d2ope.reading.tables.source import Source
         from d2ope.util.scratch import Scratch
         from d2ope.util.validation import validated
 

@@ -14,12 +14,20 @@ if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-    from d2ope.report.frames import Part
-
 T = TypeVar("T")
 Verdict: TypeAlias = Literal["ok", "caution", "unreliable"]
 VERDICTS: tuple[Verdict, ...] = ("ok", "caution", "unreliable")
 Decision: TypeAlias = Literal["better", "worse", "no_worse", "cannot_tell", "no_decision"]
+Part: TypeAlias = Literal[
+    "results",
+    "comparisons",
+    "segments",
+    "segment_comparisons",
+    "q_values",
+    "estimates",
+    "warnings",
+    "diagnostics",
+]
 DEBIASED = "debiased"
 FINITE_SAMPLE = "finite_sample"
 NO_PROFILE = Profile()
@@ -125,15 +133,6 @@ class Comparison:
     yardstick_column: str | None = None
 
 
-_ROWS: dict[str, type] = {
-    "comparisons": Comparison,
-    "segment_comparisons": Comparison,
-    "segments": SegmentValue,
-    "q_values": QValue,
-    "warnings": Finding,
-}
-
-
 class _Shown:
     """Frames, a report and a notebook's view."""
 
@@ -150,7 +149,7 @@ class _Shown:
         """
         from d2ope.report.frames import table
 
-        frame: pd.DataFrame = table(self._evaluation(), part, _ROWS).to_pandas()
+        frame: pd.DataFrame = table(self._evaluation(), part).to_pandas()
         return frame
 
     def to_polars(self, part: Part = "results") -> pl.DataFrame:
@@ -159,7 +158,7 @@ class _Shown:
 
         from d2ope.report.frames import table
 
-        return pl.DataFrame(table(self._evaluation(), part, _ROWS))
+        return pl.DataFrame(table(self._evaluation(), part))
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The report, as one page that needs no network. It is also written to `path`, if given."""

@@ -1,1 +1,1 @@
-"""The figures behind the verdict, and the rules that turn them into warnings."""
+"""All that stands behind a verdict: checks of the log, of overlap and of the fits."""

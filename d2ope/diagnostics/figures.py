@@ -8,33 +8,33 @@ import numpy as np
 
 from d2ope.core.totals import LogSummary
 from d2ope.core.transitions import Sample
-from d2ope.debias import chain
-from d2ope.debias.folds import Split
-from d2ope.debias.order import Choice
-from d2ope.debias.sums import Sums
-from d2ope.diagnostics.row_sums import (
-    DiagnosticSums,
-    effective_count,
+from d2ope.estimator import chain
+from d2ope.estimator.folds import Split
+from d2ope.estimator.interval import Debiased
+from d2ope.estimator.row_sums import (
+    RowSums,
+    effective_events,
+    effective_rows,
     mean_weight,
     weight_in_heaviest,
 )
+from d2ope.estimator.sums import Sums
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 
 
 def weight_figures(
-    row_sums: Sequence[DiagnosticSums], sums: Sequence[Sums], repeats: int
+    row_sums: Sequence[RowSums], sums: Sequence[Sums], repeats: int
 ) -> dict[str, float]:
-    w, w_squared, rows = (sum(getattr(t, n) for t in row_sums) for n in ("w", "w_squared", "rows"))
+    w, rows = sum(t.w for t in row_sums), sum(t.rows for t in row_sums)
     mass, sizes = (
         np.concatenate([t.mass for t in row_sums]),
         np.concatenate([s.weight for s in sums]),
     )
-    events = np.sum([t.events for t in row_sums], axis=0)
     bands = np.sum([t.bands for t in row_sums], axis=0)
     seldom_seen = sum(t.seldom_seen for t in row_sums)
     return ({"rewards_seldom_seen": seldom_seen / w} if seldom_seen else {}) | {
-        "effective_rows": effective_count(w, w_squared) / repeats,
-        "effective_events": effective_count(*events) / repeats,
+        "effective_rows": effective_rows(row_sums, repeats),
+        "effective_events": effective_events(row_sums, repeats),
         "largest_weight_share": max(t.heaviest for t in row_sums) * repeats / (w or 1.0),
         "weight_in_top_1_percent": weight_in_heaviest(bands, 0.01),
         "weight_in_top_10_percent": weight_in_heaviest(bands, 0.1),
@@ -45,10 +45,17 @@ def weight_figures(
     }
 
 
-def chain_figures(sums: Sequence[Sums], choice: Choice, decisions: float) -> dict[str, float]:
+def chain_figures(sums: Sequence[Sums], found: Debiased, decisions: float) -> dict[str, float]:
+    choice = found.choice
     left, noise = np.mean([chain.imbalance_left(fold, choice.order) for fold in sums], axis=0)
     return {
         "order": choice.order,
+        "degrees_of_freedom": found.candidates.degrees_of_freedom,
+        "tau_correction": abs(found.estimate - found.intervals[0].estimate),
+        "fold_agreement": found.fold_agreement,
+        "imbalance_over_noise": found.imbalance_over_noise,
+        "kernel_bias_left": found.kernel_bias_left,
+        "fit_noise": found.fit_noise,
         "bias_left": choice.bias_left,
         "chain_contracts": choice.contracts,
         "imbalance_left": np.sqrt(max(0.0, left - 3 * noise)) / max(decisions, 1.0),

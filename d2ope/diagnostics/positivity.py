@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from d2ope.core.labels import Label
 from d2ope.core.totals import Spread
-from d2ope.diagnostics.row_sums import DiagnosticSums, mean_weight
+from d2ope.estimator.row_sums import RowSums, mean_weight
 
 
 class PositivitySensitivity(NamedTuple):
@@ -27,7 +27,7 @@ class PositivitySensitivity(NamedTuple):
 
     @classmethod
     def of(
-        cls, shares: Mapping[Label, float], rewards: Spread, row_sums: Sequence[DiagnosticSums]
+        cls, shares: Mapping[Label, float], rewards: Spread, row_sums: Sequence[RowSums]
     ) -> PositivitySensitivity:
         """Where rewards are alike and survival is what counts, the TD errors show the stakes."""
         rows = sum(t.rows for t in row_sums)

@@ -13,17 +13,17 @@ import numpy as np
 from scipy.stats import t as t_distribution
 
 from d2ope.core.transitions import Sample
-from d2ope.debias.chain import influence_on_mean
-from d2ope.debias.folds import MIN_STARTS, Split
-from d2ope.debias.order import ROUNDING
-from d2ope.debias.sums import Sums
-from d2ope.diagnostics.row_sums import DiagnosticSums
+from d2ope.estimator.chain import influence_on_mean
+from d2ope.estimator.folds import MIN_STARTS, Split
+from d2ope.estimator.order import ROUNDING
+from d2ope.estimator.row_sums import RowSums
+from d2ope.estimator.sums import Sums
 
 FIGURES = ("returns_gap", "returns_agreement")
 
 
 def returns_figures(
-    sample: Sample, split: Split, sums: Sequence[Sums], row_sums: Sequence[DiagnosticSums]
+    sample: Sample, split: Split, sums: Sequence[Sums], row_sums: Sequence[RowSums]
 ) -> dict[str, float]:
     """How far the episodes' own returns lie above the estimate, and the p-value of that gap."""
     if not sample.is_logged or sample.members is not None or not sample.continues.any():

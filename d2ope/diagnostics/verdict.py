@@ -8,8 +8,8 @@ from d2ope.core.labels import Label
 from d2ope.core.results import Finding, Verdict
 from d2ope.core.totals import Spread
 from d2ope.core.transitions import Sample
-from d2ope.debias.bound import possible_values
-from d2ope.debias.order import ROUNDING
+from d2ope.estimator.bound import possible_values
+from d2ope.estimator.order import ROUNDING
 
 Figures = Mapping[str, float]
 MORE_OVERLAP = "Log more, with more exploration, or evaluate a policy closer to the logged one."

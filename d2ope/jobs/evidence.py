@@ -11,13 +11,13 @@ import numpy as np
 import polars as pl
 from scipy.stats import chi2
 
-from d2ope.loading.end_flags import find_end_flag
-from d2ope.loading.unused import dense_codes, plain_values
-from d2ope.logs.columns import actions
-from d2ope.logs.columns.derived import is_sql, with_derived
-from d2ope.logs.columns.propensities import from_chance_of
-from d2ope.logs.spec import LogSpec
-from d2ope.tables import cells, names, spare
+from d2ope.reading.loading.end_flags import find_end_flag
+from d2ope.reading.loading.unused import dense_codes, plain_values
+from d2ope.reading.logs.columns import actions
+from d2ope.reading.logs.columns.derived import is_sql, with_derived
+from d2ope.reading.logs.columns.propensities import from_chance_of
+from d2ope.reading.logs.spec import LogSpec
+from d2ope.reading.tables import cells, names, spare
 from d2ope.util.arrays import Floats, Ints
 from d2ope.util.contingency import bands, pearson_statistic
 

@@ -12,9 +12,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from d2ope.partitions.pieces import Pieces
-from d2ope.partitions.sorting import sorted_by
-from d2ope.tables.hashes import row_hashes
+from d2ope.reading.partitions.pieces import Pieces
+from d2ope.reading.partitions.sorting import sorted_by
+from d2ope.reading.tables.hashes import row_hashes
 from d2ope.util.scratch import Scratch
 
 

@@ -11,17 +11,17 @@ from d2ope.core.results import Finding
 from d2ope.core.schedules import Window
 from d2ope.jobs.fingerprint import Hashed, SortedHashes, fingerprint
 from d2ope.jobs.job import Job
-from d2ope.loading.load import load_problem, selection_for
-from d2ope.loading.opening import open_pieces
-from d2ope.logs import windows
-from d2ope.logs.columns.derived import added_by, with_derived
-from d2ope.logs.selection import Selection
-from d2ope.partitions.pieces import Pieces
-from d2ope.partitions.windows import cut_pieces
 from d2ope.pipeline.preflight import check_settings
-from d2ope.tables import spare
-from d2ope.tables.read import is_database, read
-from d2ope.tables.source import Reading, Source
+from d2ope.reading.loading.load import load_problem, selection_for
+from d2ope.reading.loading.opening import open_pieces
+from d2ope.reading.logs import windows
+from d2ope.reading.logs.columns.derived import added_by, with_derived
+from d2ope.reading.logs.selection import Selection
+from d2ope.reading.partitions.pieces import Pieces
+from d2ope.reading.partitions.windows import cut_pieces
+from d2ope.reading.tables import spare
+from d2ope.reading.tables.read import is_database, read
+from d2ope.reading.tables.source import Reading, Source
 from d2ope.util.scratch import Scratch
 from d2ope.warehouse.connection import when_unlocked
 

@@ -23,8 +23,8 @@ from d2ope.alerts import Rules
 from d2ope.core.schedules import EARLY, Duration, Schedule, Window, WindowTable
 from d2ope.core.settings import Comparing, Settings
 from d2ope.errors import InputError
-from d2ope.logs.spec import LogSpec
-from d2ope.tables.source import Source
+from d2ope.reading.logs.spec import LogSpec
+from d2ope.reading.tables.source import Source
 from d2ope.util.toml_files import BACKSLASH_HINT, read_toml
 from d2ope.util.validation import no_boolean, suggestion, validated
 

@@ -9,10 +9,10 @@ import polars as pl
 
 from d2ope.core.labels import in_order
 from d2ope.jobs.evidence import Evidence, is_named_like_an_id
-from d2ope.logs.columns import actions
-from d2ope.logs.columns.derived import is_sql
-from d2ope.logs.roles import default_columns, unread_end_flags, why_not_state
-from d2ope.tables import frames, limits, names, values
+from d2ope.reading.logs.columns import actions
+from d2ope.reading.logs.columns.derived import is_sql
+from d2ope.reading.logs.roles import default_columns, unread_end_flags, why_not_state
+from d2ope.reading.tables import frames, limits, names, values
 
 _LIKE_A_WEIGHT = re.compile(r"(sampl(e|ing)|survey|row)_weights?")
 _LIKE_AN_OFFER = re.compile(r"(can|avail(able)?|eligible|offered|allowed)_")

@@ -26,10 +26,6 @@ class FitDiagnostics(NamedTuple):
     balances_basis: bool = False
 
 
-def reported_by(model: object) -> FitDiagnostics:
-    return getattr(model, "fit_diagnostics", FitDiagnostics())
-
-
 def combined(q: FitDiagnostics, omega: FitDiagnostics) -> FitDiagnostics:
     """Under exact weights no error in Q can bias the estimate, so Q's figures do not count."""
     if omega.exact_weights:

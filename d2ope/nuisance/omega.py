@@ -26,11 +26,11 @@ from d2ope.nuisance.features.design import (
     effective_horizon,
     subsample,
 )
-from d2ope.nuisance.fit_diagnostics import FitDiagnostics, reported_by
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.kernel import KernelCorrection, KernelCritic
 from d2ope.nuisance.networks import Adam, growth, start_mean, tensor
 from d2ope.nuisance.propensities.ratios import action_ratio, weighted_ratio
-from d2ope.nuisance.protocols import OmegaModel
+from d2ope.nuisance.protocols import OmegaModel, reported_by
 from d2ope.nuisance.training import basis_for
 from d2ope.util.arrays import Floats
 

@@ -4,15 +4,19 @@ A learner is fitted on the training folds of a `Sample`, and its model is then a
 of the held-out fold, some of which have start states and no rows. Fits run side by side on
 threads, so `fit` must return a new model and leave the learner as it was.
 
+The protocols at the end are optional. The default learners use them, and one of your own may.
+
 Both ratios include the factor 1 / (1 - gamma): w = ω / (1 - gamma), and likewise for τ.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from d2ope.core.transitions import Sample
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.util.arrays import Floats
 
 
@@ -63,3 +67,40 @@ class Learners:
     q: QLearner | None = None
     omega: OmegaLearner | None = None
     tau: TauLearner | None = None
+
+
+@runtime_checkable
+class UsesBasis(Protocol):
+    """A learner that asks for the fold's shared features, as `TrainingSample.basis`."""
+
+    @property
+    def uses_basis(self) -> bool: ...
+
+
+@runtime_checkable
+class ReportsFit(Protocol):
+    """A model that says how its own fit went. Without this it gets `FitDiagnostics()`."""
+
+    @property
+    def fit_diagnostics(self) -> FitDiagnostics: ...
+
+
+@runtime_checkable
+class Targetable(Protocol):
+    """A model of Q that can be corrected once ω is known. Any other is used as it is."""
+
+    def fit_targeting(
+        self, sample: Sample, omega: OmegaModel
+    ) -> Callable[[Sample], tuple[Floats, Floats]] | None:
+        """What to add to Q at each row, and to its mean over the target at each state."""
+
+
+@runtime_checkable
+class OffersProbes(Protocol):
+    """A model of ω that can show how much its own fit matters."""
+
+    def weights_and_probes(self, sample: Sample) -> tuple[Floats, Floats]: ...
+
+
+def reported_by(model: object) -> FitDiagnostics:
+    return model.fit_diagnostics if isinstance(model, ReportsFit) else FitDiagnostics()

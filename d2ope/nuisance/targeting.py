@@ -8,7 +8,6 @@ solved once on the training rows, by least-squares temporal differences under th
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import torch
@@ -17,11 +16,10 @@ from d2ope.core.target import target_mean
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis
 from d2ope.nuisance.features.design import Contrasts, bellman_difference, design_matrices
-from d2ope.nuisance.fit_diagnostics import reported_by
 from d2ope.nuisance.networks import tensor
 from d2ope.nuisance.omega import on_basis
 from d2ope.nuisance.propensities.ratios import weighted_ratio
-from d2ope.nuisance.protocols import OmegaModel, QModel
+from d2ope.nuisance.protocols import OmegaModel, QModel, reported_by
 from d2ope.nuisance.tau import solve_last_layer
 from d2ope.util.arrays import Floats
 
@@ -70,9 +68,3 @@ def td_errors(sample: Sample, q: QModel) -> Floats:
     """δ = r + γ Q̄(s') - Q(x) at each row."""
     values = q.values(sample)
     return sample.td_error(values[sample.state, sample.action], target_mean(sample, values))
-
-
-def targeting_for(q: QModel, sample: Sample, omega: OmegaModel) -> Targeting | None:
-    """A model of Q that offers no `fit_targeting` is used just as it is."""
-    offered = getattr(q, "fit_targeting", None)
-    return None if offered is None else cast("Targeting | None", offered(sample, omega))

@@ -28,6 +28,7 @@ from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor
 from d2ope.nuisance.omega import MinimaxOmega, OmegaOnBasis, on_basis
 from d2ope.nuisance.propensities.ratios import clipped_ratio
 from d2ope.nuisance.protocols import TauModel, Towers
+from d2ope.nuisance.training import TrainingSample
 from d2ope.util.arrays import Floats, some_of
 
 
@@ -102,7 +103,7 @@ class MinimaxTau:
 
     def fit(self, sample: Sample, seed: int) -> TwoTowers:
         """Minimise `tau_minimax_loss`, plus a ridge on u."""
-        omega = on_basis(getattr(sample, "omega", None))
+        omega = on_basis(sample.omega if isinstance(sample, TrainingSample) else None)
         if omega is None:
             # τ must be able to correct any other ω, so it never builds on one.
             return replace(self, wide=True).fit_on(

@@ -33,8 +33,7 @@ class TrainingSample(Sample):
 
 def basis_for(sample: Sample, seed: int) -> Basis:
     """The basis that came with the sample, or else one learned from it."""
-    shared: Basis | None = getattr(sample, "basis", None)
-    if shared is not None:
-        return shared
+    if isinstance(sample, TrainingSample) and sample.basis is not None:
+        return sample.basis
     logging_policy = LoggingPolicyLearner().fit(sample, seed + 1)
     return recalibrated(BasisLearner().fit(sample, logging_policy, seed), sample)

@@ -10,11 +10,11 @@ from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
 from d2ope.core.totals import LogSummary
 from d2ope.core.transitions import Segment
-from d2ope.debias.buckets import BucketSplit, split_buckets
-from d2ope.debias.folds import Split, split_log
-from d2ope.debias.missing_rewards import MissingRewardModel, completed, predict_missing
-from d2ope.inference.held_out import usual_reward_of
-from d2ope.inference.partitions import View
+from d2ope.estimator.buckets import BucketSplit, split_buckets
+from d2ope.estimator.folds import Split, split_log
+from d2ope.estimator.missing_rewards import MissingRewardModel, completed, predict_missing
+from d2ope.pipeline.held_out import usual_reward_of
+from d2ope.pipeline.partitions import View
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,10 @@ from d2ope.core.problem import Problem
 from d2ope.core.results import Evaluation, with_outcomes
 from d2ope.core.settings import Comparing, Settings
 from d2ope.core.transitions import Sample, Segment
-from d2ope.debias.bound import bound_cannot_honour
-from d2ope.debias.folds import Fold, Split
-from d2ope.inference.estimate import EstimateWithInfluence, LogChecks, RunContext
-from d2ope.inference.held_out import HeldOut, part_count
-from d2ope.inference.kept_rows import MOST_KEPT
-from d2ope.inference.partitions import in_tasks
+from d2ope.decisions.kept_rows import MOST_KEPT
+from d2ope.decisions.valued import EstimateWithInfluence
+from d2ope.estimator.bound import bound_cannot_honour
+from d2ope.estimator.folds import Fold, Split
 from d2ope.nuisance import QModel
 from d2ope.nuisance.defaults import ChosenLearners, with_defaults
 from d2ope.nuisance.features.basis import Basis
@@ -29,7 +27,10 @@ from d2ope.nuisance.propensities.ratios import needs_recalibration
 from d2ope.nuisance.protocols import Learners
 from d2ope.nuisance.tabular import empty_table
 from d2ope.pipeline import stages
+from d2ope.pipeline.estimate import LogChecks, RunContext
 from d2ope.pipeline.folded import FoldedLog
+from d2ope.pipeline.held_out import HeldOut, part_count
+from d2ope.pipeline.partitions import in_tasks
 from d2ope.pipeline.preflight import check_settings
 from d2ope.pipeline.runner import Pending, Runner, Step, ThreadRunner, available_cores
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from d2ope.core.problem import Problem
 from d2ope.core.settings import Comparing, Settings
-from d2ope.debias.bound import check_rewards
-from d2ope.debias.buckets import split_buckets
-from d2ope.debias.folds import plan_folds
 from d2ope.errors import InputError
+from d2ope.estimator.bound import check_rewards
+from d2ope.estimator.buckets import split_buckets
+from d2ope.estimator.folds import plan_folds
 
 
 def check_settings(problem: Problem, settings: Settings, comparing: Comparing) -> None:

@@ -6,36 +6,32 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from d2ope.checks.of_log import suspicions_of
-from d2ope.comparison.evaluation import about_outcome, evaluate_all
 from d2ope.core.audit import Audit, SampledDecisions
 from d2ope.core.problem import QPoints
 from d2ope.core.results import Evaluation
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample, Transitions
 from d2ope.core.whole import Address
-from d2ope.debias.bound import ClippingBounds, clipping_bounds
-from d2ope.debias.folds import Fold, Split
-from d2ope.debias.missing_rewards import MissingRewardModel, model_missing
-from d2ope.debias.sums import Models, terms
+from d2ope.decisions.evaluation import about_outcome, evaluate_all
+from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.diagnostics import assumptions, returns
-from d2ope.inference import partitions, q_values
-from d2ope.inference.estimate import (
-    EstimateWithInfluence,
-    LogChecks,
-    RunContext,
-    estimate_from_sums,
-)
-from d2ope.inference.held_out import Fits, HeldOut, sum_part
+from d2ope.diagnostics.of_log import suspicions_of
+from d2ope.estimator.bound import ClippingBounds, clipping_bounds
+from d2ope.estimator.folds import Fold, Split
+from d2ope.estimator.missing_rewards import MissingRewardModel, model_missing
+from d2ope.estimator.sums import Models, terms
 from d2ope.nuisance import OmegaLearner, OmegaModel, QLearner, QModel, TauLearner, TauModel
 from d2ope.nuisance.features.basis import Basis, BasisLearner
 from d2ope.nuisance.features.design import subsample
 from d2ope.nuisance.networks import growth
 from d2ope.nuisance.propensities.behaviour import LoggingPolicy, LoggingPolicyLearner
 from d2ope.nuisance.propensities.ratios import recalibrated
+from d2ope.nuisance.protocols import Targetable
 from d2ope.nuisance.tabular import TableTau
-from d2ope.nuisance.targeting import targeting_for
 from d2ope.nuisance.training import TrainingSample
+from d2ope.pipeline import partitions, q_values
+from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
+from d2ope.pipeline.held_out import Fits, HeldOut, sum_part
 from d2ope.pipeline.threads import single_threaded
 
 ROWS_FOR_ASSEMBLY = 4000
@@ -126,7 +122,8 @@ def assemble(
     training = subsample(
         training, min(MAX_ROWS_FOR_ASSEMBLY, int(ROWS_FOR_ASSEMBLY * growth(len(training)) ** 0.85))
     )
-    models = Models(q, omega, tau, targeting_for(q, training, omega))
+    targeting = q.fit_targeting(training, omega) if isinstance(q, Targetable) else None
+    models = Models(q, omega, tau, targeting)
     if reward_range is None:
         return Assembled(models, None)
     can_end = bool((sample.discount == 0).any())

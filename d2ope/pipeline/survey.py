@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2ope.checks.of_log import suspicions_of
-from d2ope.checks.propensities import PropensitySums, propensity_findings, sum_propensities
-from d2ope.checks.suspicions import that_matter
 from d2ope.core.labels import Label
 from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
-from d2ope.debias.folds import split_log
 from d2ope.diagnostics.continuous import range_findings
+from d2ope.diagnostics.of_log import suspicions_of
 from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_rows
+from d2ope.diagnostics.propensities import PropensitySums, propensity_findings, sum_propensities
+from d2ope.diagnostics.suspicions import that_matter
 from d2ope.diagnostics.verdict import overlap_findings
+from d2ope.estimator.folds import split_log
 from d2ope.pipeline.stages import fit_logging_policy
 from d2ope.pipeline.threads import single_threaded
 from d2ope.util.arrays import some_of

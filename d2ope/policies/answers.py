@@ -11,9 +11,9 @@ import polars as pl
 
 from d2ope.core.labels import Label
 from d2ope.errors import InputError
-from d2ope.logs.columns import actions
 from d2ope.policies.question import Question
-from d2ope.tables import frames, values
+from d2ope.reading.logs.columns import actions
+from d2ope.reading.tables import frames, values
 from d2ope.util.arrays import Floats
 from d2ope.util.validation import listed
 

@@ -8,11 +8,11 @@ from d2ope.core.labels import Label, in_order
 from d2ope.core.partition import PolicyTable
 from d2ope.core.transitions import Transitions
 from d2ope.errors import InputError
-from d2ope.logs.columns import actions
 from d2ope.policies.answers import Answer
 from d2ope.policies.question import Question
 from d2ope.policies.specs import Policy, naming
-from d2ope.tables import limits
+from d2ope.reading.logs.columns import actions
+from d2ope.reading.tables import limits
 from d2ope.util.arrays import Floats
 from d2ope.util.validation import listed
 

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from d2ope.errors import InputError
-from d2ope.logs.columns.actions import label
 from d2ope.policies.matrices import matrix
+from d2ope.reading.logs.columns.actions import label
 from d2ope.util.arrays import Ints
 from d2ope.util.validation import listed
 

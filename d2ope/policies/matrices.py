@@ -53,7 +53,7 @@ def is_unnamed(features: Sequence[str]) -> bool:
 
 def by_name(states: pd.DataFrame, features: list[str]) -> pd.DataFrame:
     """The model's features, in its order and its spelling."""
-    from d2ope.tables import names
+    from d2ope.reading.tables import names
     from d2ope.util.validation import listed
 
     states = states.rename(columns=str)

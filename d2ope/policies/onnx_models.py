@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from d2ope.errors import InputError
-from d2ope.logs.columns import actions
 from d2ope.policies.matrices import ACTIONS, by_name, matrix, of_width
 from d2ope.policies.wrappers import Output, Wrapped, as_policy
-from d2ope.tables import extras
+from d2ope.reading.logs.columns import actions
+from d2ope.reading.tables import extras
 from d2ope.util.validation import listed
 
 if TYPE_CHECKING:

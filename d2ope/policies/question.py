@@ -12,11 +12,11 @@ import numpy as np
 import polars as pl
 
 from d2ope.core.labels import Label
-from d2ope.logs.decisions import Decisions
-from d2ope.logs.states import Layout
 from d2ope.policies.matrices import ACTIONS, IS_CONTINUOUS, JOINED
-from d2ope.tables import values
-from d2ope.tables.rows import Rows
+from d2ope.reading.logs.decisions import Decisions
+from d2ope.reading.logs.states import Layout
+from d2ope.reading.tables import values
+from d2ope.reading.tables.rows import Rows
 from d2ope.util.arrays import Flags
 
 if TYPE_CHECKING:

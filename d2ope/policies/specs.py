@@ -13,11 +13,11 @@ import polars as pl
 
 from d2ope.core.labels import LOGGED
 from d2ope.errors import InputError
-from d2ope.logs.columns import actions
 from d2ope.policies import imported, saved
 from d2ope.policies.answers import Answer, from_labels, from_numbers, interpret
 from d2ope.policies.question import Question
-from d2ope.tables import expressions, names, values
+from d2ope.reading.logs.columns import actions
+from d2ope.reading.tables import expressions, names, values
 from d2ope.util.validation import listed, nearest, suggestion
 
 PolicyLike: TypeAlias = str | Callable[[Any], Any]

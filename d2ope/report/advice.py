@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from d2ope.report.protocols import Comparison, Evaluation, Result
+from d2ope.core.results import Comparison, Evaluation, Result
 from d2ope.report.question import joined
 from d2ope.util.text import figure
 
@@ -76,9 +76,9 @@ def _harm(lifts: Lifts) -> str:
 def _if_endings_are_welcome(every: Sequence[Evaluation], place: int) -> Advice | None:
     """Where all that is measured is a cost, driving customers away looks like a saving."""
     main, lift = every[0], every[0].comparisons[place]
-    if not all(_is_a_burden(_result(found, lift.baseline)) for found in every):
+    if not all(_is_a_burden(found[lift.baseline]) for found in every):
         return None
-    candidate, baseline = _result(main, lift.policy), _result(main, lift.baseline)
+    candidate, baseline = main[lift.policy], main[lift.baseline]
     shortening = _shortening(candidate, baseline)
     saving = -lift.estimate if baseline.minimize else lift.estimate
     if shortening * abs(baseline.estimate) <= max(saving / 2, BEYOND_NOISE * lift.std_error):
@@ -129,7 +129,3 @@ def _changes(lifts: Lifts) -> str:
             for column, lift in lifts.items()
         ]
     )
-
-
-def _result(evaluation: Evaluation, policy: str) -> Result:
-    return next(result for result in evaluation.results if result.policy == policy)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2ope.core.results import Evaluation
 from d2ope.report.grids import Grid
-from d2ope.report.protocols import Evaluation
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Trace(NamedTuple):
     """One policy's history. A point is (x, lower, estimate, upper, verdict), with y downwards."""
 
     policy: str
-    points: list[tuple[float, float, float, float, str]]
+    points: Sequence[tuple[float, float, float, float, str]]
     ticks: list[tuple[float, str]]
     first: str
     last: str

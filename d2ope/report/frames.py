@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, get_args
 
 import pyarrow as pa
 
+from d2ope.core.results import Comparison, Evaluation, Finding, Part, QValue, SegmentValue
 from d2ope.errors import InputError
-from d2ope.report.protocols import Evaluation
 from d2ope.util.validation import suggestion
 
-Part: TypeAlias = Literal[
-    "results",
-    "comparisons",
-    "segments",
-    "segment_comparisons",
-    "q_values",
-    "estimates",
-    "warnings",
-    "diagnostics",
-]
 HEADLINE = ("policy", "estimate", "std_error", "lower", "upper", "level", "order", "verdict")
+# The class of the rows of each part that can be empty.
+ROWS: dict[str, type] = {
+    "comparisons": Comparison,
+    "segment_comparisons": Comparison,
+    "segments": SegmentValue,
+    "q_values": QValue,
+    "warnings": Finding,
+}
 
 
 def records(evaluation: Evaluation, part: Part) -> list[dict[str, Any]]:
@@ -50,11 +47,10 @@ def records(evaluation: Evaluation, part: Part) -> list[dict[str, Any]]:
     return [{"policy": result["policy"], **row} for result in results for row in result[part]]
 
 
-def table(evaluation: Evaluation, part: Part, kinds: Mapping[str, type]) -> pa.Table:
-    """`kinds` has the class of the rows of each part that can be empty."""
+def table(evaluation: Evaluation, part: Part) -> pa.Table:
     rows = records(evaluation, part)
     if not rows:
-        return _empty(part, kinds[part])
+        return _empty(part, ROWS[part])
     labels = {type(row["action"]) for row in rows if row.get("action") is not None}
     if len(labels) > 1 and labels != {int, float}:
         # A column has one type, and a log's labels may mix numbers with words.

@@ -6,15 +6,20 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-from d2ope.report.protocols import (
+from d2ope.core.results import (
     Comparison,
+    Estimate,
     Evaluation,
     Finding,
-    Interval,
+    QValue,
+    Result,
+    SegmentValue,
 )
 from d2ope.util.text import figure, percent
+
+Interval: TypeAlias = Estimate | Result | Comparison | SegmentValue | QValue
 
 # Columns of words, which line up on the left. The others hold numbers.
 WORDS = {"job", "as of", "alerts", "policy", "baseline", "segment", "action", "estimator"}

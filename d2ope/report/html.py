@@ -11,10 +11,10 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from d2ope.core.results import Evaluation
 from d2ope.errors import InputError
 from d2ope.report import charts, grids
 from d2ope.report.lead import lead
-from d2ope.report.protocols import Evaluation
 from d2ope.util.text import printable
 
 History = Sequence[Mapping[str, Any]]

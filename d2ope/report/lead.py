@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from d2ope.core.results import Evaluation
 from d2ope.report import grids
 from d2ope.report.advice import advice
-from d2ope.report.protocols import Evaluation
 from d2ope.report.question import (
     about_the_log,
     about_the_policies,
@@ -59,7 +59,8 @@ def lead(evaluation: Evaluation) -> Lead:
 
 def _trust(every: Sequence[Evaluation]) -> str:
     results = [result for found in every for result in found.results]
-    verdicts = {one.verdict for found in every for one in (*found.results, *found.comparisons)}
+    verdicts = {result.verdict for result in results}
+    verdicts |= {lift.verdict for found in every for lift in found.comparisons}
     if verdicts == {"ok"}:
         state = results[0].settings.get("log", {}).get("state", ())
         known = f" ({', '.join(state)})" if 0 < len(state) <= MOST_NAMED else ""

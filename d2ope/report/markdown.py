@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from d2ope.core.results import Evaluation
 from d2ope.report import grids
 from d2ope.report.lead import lead
-from d2ope.report.protocols import Evaluation
 from d2ope.util.text import printable
 
 # Markup, and the starts of what a renderer would turn into a link.

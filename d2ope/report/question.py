@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from d2ope.report.protocols import Evaluation, Result
+from d2ope.core.results import Evaluation, Result
 from d2ope.util.text import duration
 
 

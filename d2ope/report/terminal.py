@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from d2ope.core.results import Evaluation
 from d2ope.report import grids
 from d2ope.report.lead import lead
-from d2ope.report.protocols import Evaluation
 from d2ope.util.text import printable
 
 COLOURS = {

@@ -14,10 +14,10 @@ import pandas as pd
 from d2ope.core.labels import LOGGED
 from d2ope.core.results import Estimate, Evaluation
 from d2ope.errors import InputError
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
 from d2ope.nuisance.protocols import Learners
 from d2ope.policies.specs import PolicyLike
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 from d2ope.study.drawn import DrawnTask
 from d2ope.study.idle import IDLE_TIME, with_idle_columns
 from d2ope.study.plan import DRAWN, Cell, Option, Plan, make_simulator

@@ -16,7 +16,7 @@ from d2ope.util.source_code import digest_of_parts
 Record = dict[str, Any]
 # The packages whose code turns a table into an interval and a verdict.
 ESTIMATOR = (
-    "util core logs loading nuisance debias diagnostics checks inference baselines comparison "
+    "util core reading/logs reading/loading nuisance estimator diagnostics baselines decisions "
     "pipeline"
 )
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import duckdb
 
 from d2ope.errors import InputError
-from d2ope.tables.formats.database import is_held, set_zone
+from d2ope.reading.tables.formats.database import is_held, set_zone
 
 if TYPE_CHECKING:
     import pandas as pd

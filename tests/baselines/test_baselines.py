@@ -7,9 +7,9 @@ from exact import tabular_sample
 import d2ope
 from d2ope.baselines import importance, pair_network
 from d2ope.baselines.coindice import coindice
-from d2ope.debias.sums import Models
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
+from d2ope.estimator.sums import Models
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import CartPole, Circle
 

@@ -11,7 +11,7 @@ import pytest
 from sample_logs import assert_same, load, mixed_log, steady_log
 
 from d2ope.jobs.job import load_job
-from d2ope.loading.load import load_problem
+from d2ope.reading.loading.load import load_problem
 
 
 @pytest.fixture(autouse=True)

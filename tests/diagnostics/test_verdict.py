@@ -6,8 +6,8 @@ import pytest
 
 import d2ope
 from d2ope.diagnostics import assumptions
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 from d2ope.study.simulators import CartPole, Circle, Diabetes, Shifting
 from d2ope.study.simulators.environments import Gymnasium
 

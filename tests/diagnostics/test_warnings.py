@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from business_logs import adaptive, customers, drifting, two_loggers, visits
+from estimator.test_looks import GATE, SCHEDULE, job_problem
 from exact import infer, tabular_sample
-from inference.test_looks import GATE, SCHEDULE, job_problem
 from large_logs import as_large
 from sample_logs import codes, quick
 

@@ -11,8 +11,8 @@ from d2ope.core.schedules import Schedule, WindowTable
 from d2ope.core.settings import Comparing, Settings
 from d2ope.errors import InputError
 from d2ope.jobs.job import Job, LogTable, RunnerTable, load_job
-from d2ope.logs.spec import LogSpec
-from d2ope.tables.source import Source
+from d2ope.reading.logs.spec import LogSpec
+from d2ope.reading.tables.source import Source
 
 ROOT = Path(__file__).parents[2]
 

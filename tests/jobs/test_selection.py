@@ -11,8 +11,8 @@ from made_up import JOB, WINDOWED_JOB, dated_log, small_log, write_job
 from d2ope.errors import InputError
 from d2ope.jobs.inputs import Tables
 from d2ope.jobs.job import load_job
-from d2ope.logs import windows
-from d2ope.tables import limits
+from d2ope.reading.logs import windows
+from d2ope.reading.tables import limits
 
 
 def test_only_the_columns_that_can_matter_are_read(tmp_path):

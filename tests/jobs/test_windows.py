@@ -10,9 +10,9 @@ from d2ope import Evaluation, InputError
 from d2ope.core.schedules import Schedule, WindowTable
 from d2ope.jobs.attempt import Attempt
 from d2ope.jobs.job import load_job
-from d2ope.loading.load import load_problem
-from d2ope.logs import windows
-from d2ope.logs.spec import LogSpec
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs import windows
+from d2ope.reading.logs.spec import LogSpec
 
 SPEC = LogSpec(state=["x"], step="day")
 

@@ -9,12 +9,12 @@ import torch
 from exact import tabular_sample
 
 import d2ope
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
 from d2ope.nuisance.fqe import FittedQEvaluation, retrace_correction, trace_coefficients
 from d2ope.nuisance.networks import Adam, Layer
 from d2ope.nuisance.omega import MinimaxOmega
 from d2ope.nuisance.tau import MinimaxTau
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle, Shifting
 from d2ope.util.arrays import discounted_cumsum

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import d2ope
-from d2ope.inference import held_out
 from d2ope.nuisance import networks, omega
+from d2ope.pipeline import held_out
 from d2ope.study.simulators import Circle
 
 STATES = {

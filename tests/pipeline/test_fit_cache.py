@@ -11,11 +11,11 @@ from made_up import small_log
 
 import d2ope
 from d2ope.core.settings import Settings
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
 from d2ope.pipeline import fit_cache
 from d2ope.pipeline.fit_cache import FitCache
 from d2ope.pipeline.runner import Step
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 
 STEP = Step("p", 1)
 EDIT_EACH_MODULE = """
@@ -24,8 +24,8 @@ from datetime import timedelta
 from pathlib import Path
 import pandas as pd
 from d2ope.core.settings import Settings
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 from d2ope.pipeline import fit_cache, graph
 from d2ope.pipeline.runner import Step
 
@@ -114,5 +114,5 @@ def test_a_change_to_any_module_that_shapes_a_fit_makes_the_kept_fits_miss(tmp_p
     )
     assert run.returncode == 0, run.stderr
     reused = json.loads(run.stdout)
-    assert {"d2ope.nuisance.fqe", "d2ope.debias.folds", "d2ope.core.target"} <= set(reused)
+    assert {"d2ope.nuisance.fqe", "d2ope.estimator.folds", "d2ope.core.target"} <= set(reused)
     assert [module for module, is_reused in reused.items() if is_reused] == ["unchanged"]

@@ -19,7 +19,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from d2ope import InputError
 from d2ope.policies import from_sklearn, onnx_models
-from d2ope.tables.source import Source
+from d2ope.reading.tables.source import Source
 from d2ope.util.boosters import threads_for_loading
 
 RNG, ROWS = np.random.default_rng(0), 300

@@ -7,8 +7,8 @@ import pytest
 from sample_logs import STATE, assert_same, load, mixed_log, with_next
 
 from d2ope import InputError
-from d2ope.loading.load import load_problem
-from d2ope.logs.spec import LogSpec
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
 
 WORDS = np.array(["high", "low", "none"])
 

@@ -11,7 +11,7 @@ from made_up import JOB, held_open, query, result, run_in_process, small_log, wr
 from d2ope import Evaluation, InputError
 from d2ope.jobs.attempt import Attempt
 from d2ope.jobs.job import load_job
-from d2ope.tables.formats.database import is_held
+from d2ope.reading.tables.formats.database import is_held
 from d2ope.warehouse import runs
 from d2ope.warehouse.connection import WarehouseError
 from d2ope.warehouse.journal import Journal

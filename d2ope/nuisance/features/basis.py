@@ -147,8 +147,14 @@ class BasisLearner:
         )
         centre, axes, sizes = self._slow_features(dictionary, log, rows)
         return Basis(
-            *(dictionary, logging_policy, tensor(centre), tensor(axes), sizes),
-            *(len(log), seed, order),
+            dictionary=dictionary,
+            logging_policy=logging_policy,
+            centre=tensor(centre),
+            axes=tensor(axes),
+            sizes=sizes,
+            rows=len(log),
+            seed=seed,
+            action_order=order,
             idle_columns=idle_columns(log),
         )
 

@@ -1,0 +1,175 @@
+"""Paired comparisons: a lift's scores are the difference of two policies', cluster by cluster."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from d2ope.core.results import Comparison, worst
+from d2ope.core.settings import Settings
+from d2ope.decisions import confounding
+from d2ope.decisions.decision import ContrastWarning, data_factor, decide, in_words
+from d2ope.decisions.simultaneous import critical_value_for_all
+from d2ope.decisions.valued import EstimateWithInfluence
+from d2ope.decisions.yardstick import strongest_column
+from d2ope.diagnostics.clusters import find_clustering
+from d2ope.estimator.order import ROUNDING, Choice, lepski_order
+from d2ope.util.arrays import Floats
+
+
+class Pair(NamedTuple):
+    candidate: EstimateWithInfluence
+    baseline: EstimateWithInfluence
+    segment: str | None = None
+
+
+class _Lift(NamedTuple):
+    choice: Choice
+    estimate: float
+    scores: Floats
+    degrees_of_freedom: float
+
+
+def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[Comparison, ...]:
+    """Intervals that hold for all the pairs at once."""
+    if not pairs:
+        return ()
+    lifts = [_lift(pair, settings) for pair in pairs]
+    degrees_of_freedom = min(lift.degrees_of_freedom for lift in lifts)
+    scores, figures = [lift.scores for lift in lifts], pairs[0].candidate.result.diagnostics
+    critical = critical_value_for_all(scores, settings, figures["transitions"], degrees_of_freedom)
+    return tuple(
+        _comparison(pair, lift, critical, settings, margin)
+        for pair, lift in zip(pairs, lifts, strict=True)
+    )
+
+
+def _lift(pair: Pair, settings: Settings) -> _Lift:
+    """Pairing cancels noise and not bias, so the order is chosen on the difference itself."""
+    candidate, baseline, _ = pair
+    by_order = candidate.by_order - baseline.by_order
+    lowest = max(candidate.lowest_order, baseline.lowest_order)
+    choice = lepski_order(by_order, lowest, settings.order)
+    scores = candidate.scores(choice.order) - baseline.scores(choice.order)
+    estimate = float(by_order.estimates[choice.order - 1])
+    # Where the values are exact and equal, rounding must not decide between them.
+    if abs(estimate) + np.linalg.norm(scores) <= ROUNDING * abs(baseline.result.estimate):
+        return _Lift(
+            Choice(choice.order, 0.0, contracts=True), 0.0, 0 * scores, by_order.degrees_of_freedom
+        )
+    # The variance inflations stand for bias, so what one side has beyond the other does not cancel.
+    unshared = candidate.variance_inflation(choice.order) - baseline.variance_inflation(
+        choice.order
+    )
+    scores = scores * math.hypot(1, unshared / (float(np.linalg.norm(scores)) or 1.0))
+    return _Lift(choice, estimate, scores, by_order.degrees_of_freedom)
+
+
+def _comparison(
+    pair: Pair, lift: _Lift, critical: float, settings: Settings, margin: float
+) -> Comparison:
+    candidate, baseline = pair.candidate.result, pair.baseline.result
+    error = float(np.linalg.norm(lift.scores))
+    half = critical * error + lift.choice.bias_left
+    lower, upper = lift.estimate - half, lift.estimate + half
+    warning = _contrast_warning(pair, lift, half, margin)
+    verdict = worst(candidate.verdict, baseline.verdict, warning.severity if warning else "ok")
+    gain = -lift.estimate if candidate.minimize else lift.estimate
+    decision = decide(gain - half, gain + half, margin, verdict)
+    relative = _relative(lift, half, pair.baseline, critical)
+    found = Comparison(
+        policy=candidate.policy,
+        baseline=baseline.policy,
+        segment=pair.segment,
+        estimate=lift.estimate,
+        std_error=error,
+        lower=lower,
+        upper=upper,
+        level=candidate.level,
+        order=lift.choice.order,
+        relative=relative[0],
+        relative_lower=relative[1],
+        relative_upper=relative[2],
+        margin=margin,
+        decision=decision,
+        verdict=verdict,
+        data_factor=data_factor(gain, error, half, margin, decision),
+        message="",
+    )
+    room = confounding.room_to_the_line(decision, gain - half, gain + half, margin)
+    every_look = settings.planned_transitions is not None
+    return in_words(_with_robustness(found, pair, room), candidate, baseline, warning, every_look)
+
+
+def _with_robustness(found: Comparison, pair: Pair, room: float) -> Comparison:
+    if pair.candidate.kept is None:
+        return found
+    terms = confounding.exposures(pair.candidate, pair.baseline)
+    scale = confounding.bias_scale(terms)
+    # No confounder can part two policies that act alike.
+    is_safe = not scale and found.decision == "no_worse"
+    found = replace(found, robustness=1.0 if is_safe else confounding.strength_for(room, scale))
+    if yardstick := strongest_column(terms):
+        return replace(found, yardstick=yardstick.strength, yardstick_column=yardstick.column)
+    return found
+
+
+def _contrast_warning(
+    pair: Pair, lift: _Lift, half: float, margin: float
+) -> ContrastWarning | None:
+    """What can spoil a lift although both values are sound."""
+    if not lift.choice.contracts:
+        cause = "debiasing their difference does not converge. Log more, with more exploration"
+        return ContrastWarning("unreliable", cause)
+    return _guessed_actions(pair, lift, half, margin) or _unnamed_clusters(pair, lift)
+
+
+def _unnamed_clusters(pair: Pair, lift: _Lift) -> ContrastWarning | None:
+    """Customers may differ in how they respond, though not in what they earn."""
+    sides = pair.candidate, pair.baseline
+    if not lift.scores.any() or any(
+        f.code == "unnamed_clusters" for side in sides for f in side.result.findings
+    ):
+        return None
+    found = find_clustering(sides[0].episode_scores - sides[1].episode_scores, sides[0].groupings)
+    return ContrastWarning("caution", found.in_words()) if found else None
+
+
+def _guessed_actions(pair: Pair, lift: _Lift, half: float, margin: float) -> ContrastWarning | None:
+    gain = -lift.estimate if pair.candidate.result.minimize else lift.estimate
+    guessed = pair.candidate.positivity - pair.baseline.positivity
+    rounding = ROUNDING * abs(pair.baseline.result.estimate)
+    if guessed.likely_error <= np.linalg.norm(lift.scores) + rounding:
+        return None
+    stated, at_worst = (
+        decide(gain - half_width, gain + half_width, margin, "ok")
+        for half_width in (half, half + guessed.largest_error)
+    )
+    share, chief = sum(guessed.shares.values()), max(guessed.shares, key=guessed.shares.__getitem__)
+    return ContrastWarning(
+        "caution" if stated == at_worst != "cannot_tell" else "unreliable",
+        f"in {share:.2%} of decisions they differ by actions that the log seldom or never takes in "
+        f"similar states, chiefly action {chief!r}. What those earn is a guess that the "
+        "interval does not cover, and a small share can matter more to a lift than to a value. "
+        "Log them there",
+    )
+
+
+def _relative(
+    lift: _Lift, half: float, baseline: EstimateWithInfluence, critical: float
+) -> tuple[float, float, float] | tuple[None, None, None]:
+    """The lift over |baseline| with Fieller's interval, unless the baseline could be 0."""
+    value = float(baseline.by_order.estimates[lift.choice.order - 1])
+    size, below = abs(value), np.sign(value) * critical * baseline.scores(lift.choice.order)
+    above = lift.scores * half / (np.linalg.norm(lift.scores) or 1.0)
+    room = size**2 - below @ below
+    if room <= 0 or baseline.result.lower <= 0 <= baseline.result.upper:
+        return None, None, None
+    # The ends solve (lift - ratio * size)² = ‖above - ratio * below‖².
+    middle = (lift.estimate * size - above @ below) / room
+    half_width = np.sqrt(max(0.0, middle**2 - (lift.estimate**2 - half**2) / room))
+    return lift.estimate / size, float(middle - half_width), float(middle + half_width)

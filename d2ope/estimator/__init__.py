@@ -1,0 +1,1 @@
+"""Folds, held-out sums, the chain of corrections, and the interval."""

@@ -1,0 +1,106 @@
+"""Lepski's rule for the order, the bias that remains, and Student's critical value."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.stats import t as t_distribution
+
+from d2ope.estimator.crossfit import EstimatesByOrder
+
+# A change counts when it is this many of its own standard errors, and this share of the estimate's.
+DIFFERENCE_ERRORS = 2.0
+SHARE_OF_ERROR = 0.25
+LOOK_AHEAD = 2
+MAX_RATIO = 0.9
+ROUNDING = 1e-9
+# Above this, h is more than sampling noise, and order 1's standard error misses the noise in Q.
+IMBALANCE_FOR_ORDER_ONE = 4.0
+
+
+class Choice(NamedTuple):
+    """The chosen order.
+
+    Attributes:
+        bias_left: What higher orders would still change. It widens the interval.
+        contracts: False where the terms that stand above their noise do not shrink.
+    """
+
+    order: int
+    bias_left: float
+    contracts: bool
+
+
+def lowest_order(by_order: EstimatesByOrder, imbalance_over_noise: float) -> int:
+    """2 where h is more than noise. The noisier order 2 is, the more evidence that takes."""
+    first, second = by_order.std_errors[:2] ** 2
+    return (
+        2 if imbalance_over_noise * first >= IMBALANCE_FOR_ORDER_ONE * max(first, second) > 0 else 1
+    )
+
+
+def lepski_order(
+    by_order: EstimatesByOrder, lowest: int = 1, asked: int | Literal["auto"] = "auto"
+) -> Choice:
+    """Lepski's rule: the first m from `lowest` at which neither k = m + 1 nor m + 2 has
+
+        |η(k) - η(m)| > max(DIFFERENCE_ERRORS * its s.e., SHARE_OF_ERROR * the s.e. of η(m))
+
+    From m = 2 it also stops if the next two terms stand above their noise and do not shrink.
+    A number for `asked` skips the rule.
+    """
+    if asked != "auto":
+        return Choice(asked, 0.0, contracts=True)
+    last = len(by_order.estimates)
+    for order in range(min(lowest, last), last):
+        ahead = range(order + 1, min(order + LOOK_AHEAD, last) + 1)
+        if not any(_differs(by_order, order, higher) for higher in ahead):
+            return Choice(order, bias_left(by_order, order), contracts=True)
+        # One larger term can follow a term that happened to be small. Two in a row do not.
+        if order >= 2 and all(_term_ratio(by_order, higher) >= 1 for higher in ahead):
+            return Choice(order, bias_left(by_order, order), contracts=False)
+    return Choice(last, bias_left(by_order, last), contracts=True)
+
+
+def bias_left(by_order: EstimatesByOrder, order: int) -> float:
+    """The geometric sum of the remaining terms, counting only what stands above their noise."""
+    last = len(by_order.estimates)
+    if last == 1:
+        return 0.0
+    ratios = (_term_ratio(by_order, m) for m in range(3, min(order + 2, last) + 1))
+    ratio = min(MAX_RATIO, max(ratios, default=0.0))
+    if order == last:
+        return _signal(by_order, last - 1, last) * ratio / (1 - ratio)
+    return _signal(by_order, order, order + 1) / (1 - ratio)
+
+
+def critical_value(level: float, degrees_of_freedom: float) -> float:
+    return float(t_distribution.ppf((1 + level) / 2, degrees_of_freedom))
+
+
+def _change(by_order: EstimatesByOrder, low: int, high: int) -> tuple[float, float]:
+    """The size of the change between two orders, and its standard error."""
+    size = abs(by_order.estimates[high - 1] - by_order.estimates[low - 1])
+    return float(size), float(np.linalg.norm(by_order.scores[high - 1] - by_order.scores[low - 1]))
+
+
+def _differs(by_order: EstimatesByOrder, low: int, high: int) -> bool:
+    size, noise = _change(by_order, low, high)
+    rounding = ROUNDING * abs(by_order.estimates[low - 1])
+    return bool(
+        size
+        > max(DIFFERENCE_ERRORS * noise, SHARE_OF_ERROR * by_order.std_errors[low - 1], rounding)
+    )
+
+
+def _signal(by_order: EstimatesByOrder, low: int, high: int) -> float:
+    size, noise = _change(by_order, low, high)
+    return float(np.sqrt(max(0.0, size**2 - noise**2)))
+
+
+def _term_ratio(by_order: EstimatesByOrder, order: int) -> float:
+    """This order's term over the one before, or 0 unless both stand above their noise."""
+    if not (_differs(by_order, order - 1, order) and _differs(by_order, order - 2, order - 1)):
+        return 0.0
+    return _change(by_order, order - 1, order)[0] / _change(by_order, order - 2, order - 1)[0]

@@ -1,0 +1,121 @@
+"""Row-level sums behind the standard error and the diagnostics.
+
+Like `Sums`, they add up over parts of the log.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from d2ope.core.transitions import Sample
+from d2ope.estimator.sums import Terms
+from d2ope.util.arrays import Floats, Ints, sum_by
+
+MAXIMA = ("heaviest", "largest_delta")
+# Quarter octaves of |w|.
+BANDS = 256
+SELDOM_SEEN = 0.03
+
+
+@dataclass(frozen=True)
+class RowSums:
+    """Sums over rows, but for `start_fqe`, which is over starts, and the two maxima.
+
+    Every term is multiplied by its row's sampling weight, and then squared if it is a square.
+
+    Attributes:
+        mass: Σ w (1 - γ) for each cluster. Over all rows its mean should be 1.
+        probe_delta: Σ probe δ for each probe and cluster.
+        along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each cluster.
+        events: Σ |w e| and Σ (w e)², where e is the reward less its median.
+        products: The Gram matrix of w δ and w g, for the paper's standard error.
+        bands: The count of rows, and Σ |w|, in each band of |w|, lightest first.
+        heaviest: The largest |w|.
+        population_w_squared: Σ weight w², in which the sampling weight is not squared.
+        seldom_seen: Σ |w| where a reward has little chance of being seen.
+    """
+
+    rows: float
+    start_fqe: float
+    w: float
+    w_squared: float
+    delta: float
+    delta_squared: float
+    mass: Floats
+    probe_delta: Floats
+    along_episodes: Floats
+    events: Floats
+    products: Floats
+    bands: Floats
+    heaviest: float
+    largest_delta: float
+    population_w_squared: float
+    seldom_seen: float
+
+    def __add__(self, other: RowSums) -> RowSums:
+        summed = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
+        most = {name: max(getattr(self, name), getattr(other, name)) for name in MAXIMA}
+        return RowSums(**(summed | most))
+
+
+def sum_over_rows(
+    terms: Terms, sample: Sample, row_cluster: Ints, clusters: int, usual_reward: float
+) -> RowSums:
+    w, delta = terms.weight * terms.w, terms.weight * terms.delta
+    weighted = w[:, None] * np.column_stack([terms.delta, terms.g])
+    seen = sample.reward if sample.seen_reward is None else sample.seen_reward
+    events = np.nan_to_num(np.abs(w * (seen - usual_reward)))
+    is_seldom_seen = sample.chance_seen is not None and sample.chance_seen < SELDOM_SEEN
+    band = (BANDS / 2 + 4 * np.log2(np.abs(w) + 1e-300)).clip(0, BANDS - 1).astype(int)
+    along, ending = sample.discount_since_start, 1 - sample.discount
+    return RowSums(
+        rows=len(w),
+        start_fqe=float(terms.start_weight @ terms.start_fqe),
+        w=np.abs(w).sum(),
+        w_squared=float(w @ w),
+        delta=delta.sum(),
+        delta_squared=float(delta @ delta),
+        probe_delta=np.array(
+            [sum_by(row_cluster, one * delta, clusters) for one in terms.probes.T]
+        ),
+        mass=sum_by(row_cluster, w * ending, clusters),
+        along_episodes=np.array(
+            [sum_by(row_cluster, along * x, clusters) for x in (delta, terms.weight * ending)]
+        ),
+        events=np.array([events.sum(), events @ events]),
+        products=weighted.T @ weighted,
+        bands=np.array([np.bincount(band, minlength=BANDS), sum_by(band, np.abs(w), BANDS)]),
+        heaviest=np.abs(w).max(initial=0),
+        largest_delta=np.abs(delta[w != 0]).max(initial=0),
+        population_w_squared=float(w @ terms.w),
+        seldom_seen=np.sum(np.abs(w) * is_seldom_seen),
+    )
+
+
+def weight_in_heaviest(bands: Floats, share_of_rows: float) -> float:
+    """The share of the weight that the heaviest rows hold."""
+    rows, weight = np.pad(bands[:, ::-1].cumsum(axis=1), ((0, 0), (1, 0)))
+    return float(np.interp(share_of_rows * rows[-1], rows, weight) / (weight[-1] or 1.0))
+
+
+def effective_count(total: float, total_of_squares: float) -> float:
+    """(Σx)² / Σx²: how many equal terms would be as noisy."""
+    return float(total**2 / total_of_squares) if total_of_squares > 0 else 0.0
+
+
+def mean_weight(folds: Sequence[RowSums]) -> float:
+    """The mean of |w|: about how many discounted decisions the policy makes."""
+    return sum(fold.w for fold in folds) / sum(fold.rows for fold in folds)
+
+
+def effective_rows(folds: Sequence[RowSums], repeats: int) -> float:
+    w, w_squared = sum(fold.w for fold in folds), sum(fold.w_squared for fold in folds)
+    return effective_count(w, w_squared) / repeats
+
+
+def effective_events(folds: Sequence[RowSums], repeats: int) -> float:
+    """How many rewards that differ from the usual one the answer rests on."""
+    return effective_count(*np.sum([fold.events for fold in folds], axis=0)) / repeats

@@ -1,1 +1,0 @@
-"""From fitted models to an interval: the held-out pass, standard errors and the result."""

@@ -1,0 +1,114 @@
+"""The map step: stream one part of a fold's held-out rows through its models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from d2ope.core.audit import NO_AUDIT, Audit
+from d2ope.core.transitions import Sample, States, Transitions
+from d2ope.decisions.kept_rows import KeptRows
+from d2ope.diagnostics.check_sums import CheckSums, sum_for_checks
+from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_rows
+from d2ope.estimator.bound import ClippingBounds, sum_clipped
+from d2ope.estimator.folds import Fold, Split
+from d2ope.estimator.row_sums import RowSums, sum_over_rows
+from d2ope.estimator.sums import Models, Sums, sum_terms, terms
+from d2ope.nuisance.fit_diagnostics import FitDiagnostics
+from d2ope.util.arrays import Floats, Ints, some_of
+
+ROWS_PER_PART = 250_000
+CELLS_PER_CHUNK = 2_000_000
+MAX_CHUNK = 16_384
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """All that is kept of held-out rows."""
+
+    sums: Sums
+    row_sums: RowSums
+    overlap: Overlap
+    checks: CheckSums
+    clipped: Floats
+    kept: list[KeptRows]
+    fit_diagnostics: FitDiagnostics
+    bounds: ClippingBounds | None
+
+    def __add__(self, other: HeldOut) -> HeldOut:
+        added = ("sums", "row_sums", "overlap", "checks", "clipped", "kept")
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in added})
+
+
+class Fits(NamedTuple):
+    models: Models
+    logging_probabilities: Callable[[States], Floats] | None
+    bounds: ClippingBounds | None
+
+
+def part_count(split: Split) -> int:
+    """Parts for each fold. It depends on the log alone, so that any runner adds up the same."""
+    return -(-len(split.row_cluster) * split.repeats // len(split.folds) // ROWS_PER_PART)
+
+
+def sum_part(
+    sample: Sample,
+    split: Split,
+    fold: Fold,
+    part: tuple[int, int],
+    models: Models,
+    logging_probabilities: Callable[[States], Floats] | None,
+    bounds: ClippingBounds | None = None,
+    audit: Audit = NO_AUDIT,
+) -> HeldOut:
+    """`part` is (index, count). `bounds` is given where a finite-sample bound is wanted."""
+    rows, starts = (np.array_split(all_, part[1])[part[0]] for all_ in split.held_out(sample, fold))
+    fits = Fits(models, logging_probabilities, bounds)
+    return sum_rows(sample, split, fold, rows, starts, fits, audit, usual_reward_of(sample))
+
+
+def usual_reward_of(log: Transitions) -> float:
+    return float(np.median(some_of(log.logged_rewards, 10_000)))
+
+
+def sum_rows(
+    sample: Sample,
+    split: Split,
+    fold: Fold,
+    rows: Ints,
+    starts: Ints,
+    fits: Fits,
+    audit: Audit,
+    usual_reward: float,
+) -> HeldOut:
+    models, logging_probabilities, bounds = fits
+    position = np.zeros(split.clusters, dtype=np.int64)
+    position[fold.clusters] = np.arange(len(fold.clusters))
+
+    def summed(rows: Ints, starts: Ints) -> HeldOut:
+        chunk, clusters = sample.subset(rows, starts), len(fold.clusters)
+        found, row_cluster = terms(chunk, models), position[split.row_cluster[rows]]
+        start_cluster = np.zeros_like(starts)
+        if split.start_cluster is not None:
+            start_cluster = position[split.start_cluster[starts]]
+        logging = logging_at_rows(chunk, logging_probabilities)
+        return HeldOut(
+            sum_terms(found, row_cluster, start_cluster, clusters),
+            sum_over_rows(found, chunk, row_cluster, clusters, usual_reward),
+            count_overlap(chunk, logging),
+            sum_for_checks(found, chunk, logging, audit, split.row_cluster[rows], split.clusters),
+            sum_clipped(found, chunk, bounds),
+            KeptRows.of(found, chunk, logging, audit),
+            models.fit_diagnostics,
+            bounds,
+        )
+
+    size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))
+    count = max(1, -(-max(len(rows), len(starts)) // size))
+    return reduce(
+        HeldOut.__add__, map(summed, np.array_split(rows, count), np.array_split(starts, count))
+    )

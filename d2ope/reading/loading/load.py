@@ -1,0 +1,239 @@
+"""Read and check a log, and ask its policies."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from d2ope.core.audit import Audit, Groupings
+from d2ope.core.notes import Notes
+from d2ope.core.partition import Partition
+from d2ope.core.problem import Problem
+from d2ope.core.results import Finding
+from d2ope.core.settings import outcome_named
+from d2ope.errors import InputError
+from d2ope.policies.specs import PolicyLike, columns_read, parse
+from d2ope.reading.loading import audit
+from d2ope.reading.loading.bandwidth import with_bandwidth
+from d2ope.reading.loading.forked import load_elsewhere
+from d2ope.reading.loading.large import read_whole
+from d2ope.reading.loading.opening import asked_whole, open_pieces
+from d2ope.reading.loading.pilot import survey
+from d2ope.reading.loading.q_points import find_q_points
+from d2ope.reading.loading.reader import Checked, Reader, episode_keys
+from d2ope.reading.logs.columns.derived import with_derived
+from d2ope.reading.logs.columns.rewards import note_costs
+from d2ope.reading.logs.selection import Selection
+from d2ope.reading.logs.spec import DEFAULT_COLUMNS, ROLES, LogSpec
+from d2ope.reading.partitions import sizes
+from d2ope.reading.partitions.keys import Keying
+from d2ope.reading.partitions.pieces import KEY, NUMBER, Piece, Pieces
+from d2ope.reading.tables import frames, limits
+from d2ope.reading.tables.read import as_frame
+from d2ope.reading.tables.rows import Rows
+from d2ope.reading.tables.source import Reading, Source
+from d2ope.util import forks
+from d2ope.util.arrays import Flags
+from d2ope.util.scratch import Scratch
+
+
+def load_problem(
+    log: Any,
+    spec: LogSpec,
+    policies: Mapping[str, PolicyLike],
+    gamma: float,
+    reference: Any = None,
+    seed: int = 0,
+    base: Path | None = None,
+    q_at: Any = None,
+    decided: Flags | None = None,
+    minimize: Sequence[str] = (),
+    zone: str = "UTC",
+    findings: Sequence[Finding] = (),
+    scratch: Scratch | None = None,
+) -> Problem:
+    """Check the log and ask each policy once.
+
+    `log`, `reference` and `q_at` are each a frame, a path or a `Source`, and `log` may be `Pieces`.
+    Relative paths and modules in policy specs start from `base`, or else from the working folder.
+    `decided` marks the rows of a window, and the others serve only as their past and next states.
+    `findings` are what reading the tables turned up, if that was done already. A large log's
+    partitions last as long as `scratch` does.
+    """
+    scratch = scratch or Scratch()
+    if forks.inherited_polars():
+        return replace(load_elsewhere(load_problem, **locals()), scratch=scratch)
+    gamma = _checked_gamma(gamma, spec)
+    is_continuous, base = spec.bandwidth is not None, base or Path.cwd()
+    if is_continuous and q_at is not None:
+        raise InputError("`q_at` needs discrete actions. With `bandwidth`, use `segments` instead.")
+    parsed = {
+        name: parse(name, policy, base, is_continuous=is_continuous)
+        for name, policy in policies.items()
+    }
+    notes = Notes(list(findings))
+    with scratch.writing():
+        reading = Reading(selection_for(spec, policies, gamma), zone, notes)
+        rows = _rows(log, spec, policies, gamma, reference is not None, decided, reading, scratch)
+        starts, points = (
+            None
+            if table is None
+            else Rows(as_frame(table, what, Reading(None, zone, notes)), title)
+            for table, what, title in (
+                (reference, "reference", "the reference"),
+                (q_at, "q_at", "`q_at`"),
+            )
+        )
+        reader = Reader(spec, gamma, seed, parsed, starts, points, zone, frames.pandas_types(log))
+        if isinstance(rows, Piece):
+            problem = _small_problem(rows, reader, policies, notes)
+        else:
+            problem = _large_problem(rows, reader, policies, notes, scratch)
+    rewards = [problem.reward_name, *problem.outcomes]
+    minimized = tuple(outcome_named(name, rewards, "minimize") for name in minimize)
+    note_costs(rewards, minimized, notes)
+    limits.SEGMENTS.check(len(problem.segments), "`segments`")
+    asked = {
+        "gamma": gamma,
+        "log": _origin(log) | spec.model_dump(mode="json", exclude_defaults=True),
+        "policies": {n: p if isinstance(p, str) else "a function" for n, p in policies.items()},
+        **({} if reference is None else {"reference": _origin(reference)}),
+    }
+    found = tuple(notes.findings)
+    dates, mean_wait = map(notes.conventions.get, (audit.DATES, audit.MEAN_WAIT))
+    return replace(
+        problem,
+        findings=found,
+        counts=notes.counts,
+        audit=replace(problem.audit, dates=dates, mean_wait=mean_wait),
+        asked=asked,
+        minimized=minimized,
+        scratch=scratch,
+    )
+
+
+def _rows(
+    log: Any,
+    spec: LogSpec,
+    policies: Mapping[str, PolicyLike],
+    gamma: float,
+    has_reference: bool,
+    decided: Flags | None,
+    reading: Reading,
+    scratch: Scratch,
+) -> Piece | Pieces:
+    """A log from which the fits can learn whole is one piece."""
+    in_one = bool(asked_whole(spec, policies))
+    if not isinstance(log, Pieces):
+        log = open_pieces(log, spec, policies, gamma, has_reference, reading, scratch) or log
+    if isinstance(log, Pieces):
+        if log.rows > sizes.FIT_ROWS:
+            return log
+        return Piece(Piece.joined(log).table.drop(NUMBER, KEY))
+    frame = as_frame(log, "log", reading)
+    limits.check_enough_rows(frame.height, "The log")
+    whole = Piece.of(with_derived(frame, spec, reading.zone), decided)
+    if len(whole) <= sizes.FIT_ROWS:
+        return whole
+    keying = Keying(whole.frame, spec, gamma, has_reference=has_reference)
+    return Pieces.in_memory(whole, keying, in_one=in_one)
+
+
+def _small_problem(
+    piece: Piece, reader: Reader, policies: Mapping[str, PolicyLike], notes: Notes
+) -> Problem:
+    checked = reader.check(piece, notes)
+    described = _described(checked, reader, _unused(checked, reader, policies, notes))
+    partition = reader.ask(checked)
+    totals = with_bandwidth(partition.totals(), partition, reader.spec.bandwidth)
+    return _with_q_points(Problem.of(partition, totals, **described), partition, reader)
+
+
+def _large_problem(
+    pieces: Pieces,
+    reader: Reader,
+    policies: Mapping[str, PolicyLike],
+    notes: Notes,
+    scratch: Scratch,
+) -> Problem:
+    pilot = survey(pieces, reader)
+    reader, of_pilot = replace(reader, vocabulary=pilot.vocabulary), notes.for_partition()
+    checked = audited = reader.check(pilot.piece, of_pilot)
+    if pilot.with_spare is not None:
+        audited = reader.check(pilot.with_spare, notes.for_partition())
+    groupings = _unused(audited, reader, policies, of_pilot)
+    groupings = replace(groupings, episodes=episode_keys(audited).key[groupings.episodes])
+    notes.findings.extend(of_pilot.findings)
+    described, audited_rows = _described(checked, reader, groupings), len(audited.piece)
+    del pilot, checked, audited
+
+    whole = read_whole(pieces, reader, notes, scratch)
+    totals = with_bandwidth(whole.totals, whole.samples.fair, reader.spec.bandwidth)
+    whole = replace(whole, totals=totals)
+    share = groupings.share * audited_rows / pieces.rows
+    described["audit"] = replace(described["audit"], groupings=replace(groupings, share=share))
+    problem = Problem.of(whole.samples.fair, whole.totals, whole=whole, **described)
+    return _with_q_points(problem, whole.samples.fair, reader)
+
+
+def _unused(
+    checked: Checked, reader: Reader, policies: Mapping[str, PolicyLike], notes: Notes
+) -> Groupings:
+    read = columns_read(policies.values(), checked.piece.frame.columns)
+    of_policies = {name for names in read for name in names}
+    return audit.look_at_unused(
+        checked.decisions, checked.arranged, checked.piece.packed, of_policies, reader.gamma, notes
+    )
+
+
+def _described(checked: Checked, reader: Reader, groupings: Groupings) -> dict[str, Any]:
+    """The fields of a `Problem` that need the user's own table."""
+    named = {role: getattr(checked.decisions.roles, role) for role in ROLES}
+    state, frame = reader.question(checked).state, checked.piece.frame
+    return {
+        "columns": {role: name for role, name in named.items() if name or role in DEFAULT_COLUMNS},
+        "state_types": {name: frames.kind(frame[name]) for name in state},
+        "decisions": audit.sample_decisions(checked.decisions, checked.arranged, checked.log),
+        "audit": Audit(groupings, checked.period_starts),
+    }
+
+
+def _with_q_points(problem: Problem, partition: Partition, reader: Reader) -> Problem:
+    if reader.q_at is None:
+        return problem
+    action = problem.columns["action"] or ""
+    return replace(
+        problem, q_points=find_q_points(reader.q_at, action, partition.points, problem.log)
+    )
+
+
+def selection_for(spec: LogSpec, policies: Mapping[str, PolicyLike], gamma: float) -> Selection:
+    needs_past = gamma > 0 or spec.history > 0
+    return Selection(spec, partial(columns_read, policies.values()), needs_past=needs_past)
+
+
+def _origin(table: Any) -> dict[str, Any]:
+    if isinstance(table, Source):
+        return table.model_dump(mode="json", exclude_none=True)
+    return {"path": str(table)} if isinstance(table, str | os.PathLike) else {"table": "a frame"}
+
+
+def _checked_gamma(gamma: object, spec: LogSpec) -> float:
+    if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) <= 1:
+        raise InputError(
+            f"`gamma` is {gamma!r}: it should be a number from 0 (only the reward that follows "
+            "each decision counts) to 1 (no discount)."
+        )
+    if float(gamma) == 0 and spec.horizon is not None:
+        raise InputError(
+            "`horizon` has no meaning when `gamma` is 0. For the plain sum of the first "
+            f"{spec.horizon} rewards, set `gamma` to 1."
+        )
+    if float(gamma) == 0 and spec.discount_per is not None:
+        raise InputError("`discount_per` has no meaning when `gamma` is 0. Leave it out.")
+    return float(gamma)

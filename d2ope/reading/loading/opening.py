@@ -1,0 +1,89 @@
+"""A log's rows: as one frame, or as pieces on disk where it is large and may be cut."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from d2ope.errors import InputError
+from d2ope.policies.specs import is_row_by_row
+from d2ope.reading.logs.columns.derived import is_sql, with_derived
+from d2ope.reading.logs.spec import LogSpec
+from d2ope.reading.partitions.keys import Keying, Together
+from d2ope.reading.partitions.pieces import Piece, Pieces
+from d2ope.reading.partitions.streams import open_stream
+from d2ope.reading.tables import expressions, limits
+from d2ope.reading.tables.source import Reading, Source
+from d2ope.util.progress import RowCount
+from d2ope.util.scratch import Scratch
+from d2ope.util.validation import suggestion
+
+
+def asked_whole(spec: LogSpec, policies: Mapping[str, object]) -> list[str]:
+    """The policies that may look across rows."""
+    for name in spec.row_by_row:
+        if name not in policies:
+            hint = suggestion(name, policies, "policies")
+            raise InputError(f"`row_by_row` names {name!r}, which is no policy. {hint}")
+    return [n for n, one in policies.items() if n not in spec.row_by_row and not is_row_by_row(one)]
+
+
+def open_pieces(
+    table: Any,
+    spec: LogSpec,
+    policies: Mapping[str, object],
+    gamma: float,
+    has_reference: bool,
+    reading: Reading,
+    scratch: Scratch,
+    database: Path | None = None,
+) -> Pieces | None:
+    """With their derived columns. None if the table is to be read whole."""
+    source = Source(path=Path(table)) if isinstance(table, str | os.PathLike) else table
+    own = reading.apart()
+    stream = open_stream(source, database, own, scratch) if isinstance(source, Source) else None
+    if stream is None:
+        return None
+    progress = RowCount("Reading", stream.rows)
+
+    def derived(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        for batch in batches:
+            yield with_derived(batch, spec, reading.zone)
+            progress.advance(batch.height)
+
+    with closing(stream.batches()) as as_read:
+        first = next(batches := derived(as_read))
+        keying = Keying(Piece(first).frame, spec, gamma, has_reference=has_reference)
+        has_window = reading.wanted is not None and reading.wanted.window is not None
+        reason = _why_whole(spec, policies, keying.together, has_window and gamma > 0)
+        if reason is None:
+            reading.notes.findings.extend(own.notes.findings)
+            return Pieces.on_disk(chain([first], batches), keying, scratch)
+    if stream.rows > (most := limits.most_rows(first.width)):
+        raise InputError(
+            f"The log has {stream.rows:,} rows, and at most {most:,} can be held in memory at "
+            f"once. It cannot be read in partitions, because {reason}."
+        )
+    return None
+
+
+def _why_whole(
+    spec: LogSpec, policies: Mapping[str, object], together: Together, needs_waits: bool
+) -> str | None:
+    for name in asked_whole(spec, policies):
+        return (
+            f"the policy {name!r} may look across rows. If its answer for a row depends on that "
+            "row alone, list it in `row_by_row`. Otherwise give its answers as columns of the log"
+        )
+    for source in filter(is_sql, spec.sources):
+        if not expressions.is_row_by_row(source.partition(":")[2]):
+            return f"{source!r} may look across rows. Make it a column of the log, or of a `query`"
+    if together is Together.EVERYTHING or (together is Together.NOTHING and needs_waits):
+        return "it has no episode column. Add one, and name it with `episode`"
+    return None

@@ -1,0 +1,98 @@
+"""The columns that have no role, at a bounded sample of whole episodes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from d2ope.core.audit import Groupings
+from d2ope.reading.logs.usable import Arranged
+from d2ope.reading.tables import cells, names, spare, values
+from d2ope.util.arrays import Ints
+
+LEAST_GROUPS = 30
+# A value that so many of the episodes share is no one's id.
+LARGEST_GROUP = 0.2
+MOST_GROUPINGS = 20
+
+
+@dataclass(frozen=True)
+class Unused:
+    """Attributes:
+    places: The sample's rows, as places in the arranged log.
+    columns: Each at those rows, with one plain value in each.
+    """
+
+    places: Ints
+    columns: list[pl.Series]
+
+
+def sample_unused(
+    frame: pl.DataFrame, packed: pl.Series | None, taken: Collection[str], arranged: Arranged
+) -> Unused:
+    """`packed` holds what a database handed over of the columns that `frame` lacks."""
+    episodes = arranged.episodes
+    places = np.arange(len(episodes))
+    if packed is not None:
+        places = np.flatnonzero(packed.is_not_null().to_numpy()[episodes.row])
+    # Units are numbered in a random order.
+    unit = arranged.episode_unit[episodes.episode[places]]
+    places = places[unit <= np.searchsorted(np.cumsum(np.bincount(unit)), spare.SAMPLE_ROWS)]
+    rows = episodes.row[places]
+    free = [c for c in frame.columns if c not in taken and not names.is_next(c, frame.columns)]
+    columns = [frame[name].gather(rows) for name in free[: spare.MOST_COLUMNS]]
+    columns += [] if packed is None else spare.unpacked(packed.gather(rows))
+    return Unused(places, [plain for one in columns if (plain := plain_values(one)) is not None])
+
+
+def plain_values(column: pl.Series) -> pl.Series | None:
+    """None for a column of lists, bytes or impossible times, which the checks pass over."""
+    if values.is_text(column):
+        return cells.without(column.cast(pl.String).str.strip_chars(), cells.MISSING)
+    if column.dtype.is_float():
+        return column.fill_nan(None)
+    if column.dtype.is_temporal() and values.impossible_times(column).any():
+        return None
+    is_plain = column.dtype.is_numeric() or column.dtype.is_temporal() or column.dtype == pl.Boolean
+    return column if is_plain else None
+
+
+def dense_codes(column: pl.Series) -> Ints:
+    """A number from 0 for each value in sorted order, and -1 for a blank."""
+    return (column.rank("dense").cast(pl.Int64).fill_null(0) - 1).to_numpy()
+
+
+def find_groupings(unused: Unused, arranged: Arranged, option: str) -> Groupings:
+    """The columns that keep one value through an episode, and share it among several."""
+    episode = arranged.episodes.episode[unused.places]
+    episodes, first, owner = np.unique(episode, return_index=True, return_inverse=True)
+    codes: dict[str, Ints] = {}
+    sizes = {}
+    for column in filter(_could_be_an_id, unused.columns):
+        of_rows = dense_codes(column)
+        own = of_rows[first]
+        members = np.bincount(own[own >= 0], minlength=1)
+        if (
+            np.mean(own[owner] == of_rows) >= 0.9
+            and np.sum(members > 1) >= LEAST_GROUPS
+            and members.max() <= LARGEST_GROUP * len(episodes)
+            and len(codes) < MOST_GROUPINGS
+        ):
+            codes[column.name] = own
+            if column.dtype.is_numeric():
+                sizes[column.name] = column.drop_nulls().unique().sort().cast(float).to_numpy()
+    if not codes:
+        return Groupings()
+    units = arranged.episode_unit
+    return Groupings(episodes, units[episodes], codes, sizes, len(episodes) / len(units), option)
+
+
+def _could_be_an_id(column: pl.Series) -> bool:
+    if column.dtype.is_float():
+        return bool((column % 1 == 0).all())
+    if column.dtype == pl.String:
+        return not cells.typed(column.drop_nulls().head(200)).dtype.is_temporal()
+    return column.dtype.is_numeric()
