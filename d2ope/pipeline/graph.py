@@ -47,6 +47,30 @@ def estimate(
     comparing: Comparing = DEFAULT_COMPARING,
 ) -> Evaluation:
     """Value every policy and compare them. All of them share the folds and the features."""
+    run, rows = _begin(problem, settings, runner, learners, comparing)
+    margin, *margins = comparing.margins([problem.reward_name, *problem.outcomes])
+    main = _compare_reward(run, rows, Step(), margin)
+    # A range that was stated for the reward says nothing of the outcomes.
+    run = replace(run, settings=settings.model_copy(update={"reward_range": None}))
+    others = {
+        name: _compare_reward(run, rows.for_outcome(name), Step(outcome=name), margin)
+        for name, margin in zip(problem.outcomes, margins, strict=True)
+    }
+    return with_outcomes(main.result(), {name: found.result() for name, found in others.items()})
+
+
+def estimate_each(
+    problem: Problem, settings: Settings, learners: Learners = DEFAULT_LEARNERS
+) -> list[EstimateWithInfluence]:
+    """Every policy's overall value, on one thread, for a caller that pairs them itself."""
+    with ThreadPoolExecutor(1) as pool:
+        run, rows = _begin(problem, settings, ThreadRunner(pool), learners, DEFAULT_COMPARING)
+        return [own[0].result() for own in _value_reward(run, rows, Step())]
+
+
+def _begin(
+    problem: Problem, settings: Settings, runner: Runner, learners: Learners, comparing: Comparing
+) -> tuple[_Run, FoldedLog]:
     check_settings(problem, settings, comparing)
     # The table that was read has been freed by now, but malloc keeps its pages unless it is asked.
     pa.system_memory_pool().release_unused()
@@ -65,15 +89,7 @@ def estimate(
     run = _Run(
         runner, settings, with_defaults(learners), logging, _baseline_policy(problem, comparing)
     )
-    margin, *margins = comparing.margins([problem.reward_name, *problem.outcomes])
-    main = _value_reward(run, rows, Step(), margin)
-    # A range that was stated for the reward says nothing of the outcomes.
-    run = replace(run, settings=settings.model_copy(update={"reward_range": None}))
-    others = {
-        name: _value_reward(run, rows.for_outcome(name), Step(outcome=name), margin)
-        for name, margin in zip(problem.outcomes, margins, strict=True)
-    }
-    return with_outcomes(main.result(), {name: found.result() for name, found in others.items()})
+    return run, rows
 
 
 def estimate_in_threads(
@@ -140,8 +156,16 @@ class _Target:
         return _Target(self.runner, step, self.sample.within(segment), split, segment)
 
 
-def _value_reward(run: _Run, rows: FoldedLog, step: Step, margin: float) -> Pending[Evaluation]:
+def _compare_reward(run: _Run, rows: FoldedLog, step: Step, margin: float) -> Pending[Evaluation]:
     """Every policy's value, and the lifts, in one reward or outcome."""
+    segments = tuple(segment.name for segment in rows.fair.segments)
+    terms = segments, run.baseline, run.settings, margin, step.outcome
+    return run.runner.submit(stages.compare, step, _value_reward(run, rows, step), *terms)
+
+
+def _value_reward(
+    run: _Run, rows: FoldedLog, step: Step
+) -> list[list[Pending[EstimateWithInfluence]]]:
     runner, split = run.runner, rows.training_split
     if rows.summary().lacks_rewards:
         fitted = runner.submit(stages.model_missing_rewards, step, rows.training.log, split)
@@ -155,13 +179,10 @@ def _value_reward(run: _Run, rows: FoldedLog, step: Step, margin: float) -> Pend
     ]
     checked = problem.log, run.settings, problem.decisions, problem.reward_name
     shared = _Shared(run, rows, bases, runner.submit(stages.check_assumptions, step, *checked))
-    valued = [
+    return [
         _value_policy(_Target(runner, replace(step, policy=name), sample, split), shared, name)
         for name, sample in rows.training.samples.items()
     ]
-    segments = tuple(segment.name for segment in problem.segments)
-    terms = segments, run.baseline, run.settings, margin, step.outcome
-    return runner.submit(stages.compare, step, valued, *terms)
 
 
 def _value_policy(

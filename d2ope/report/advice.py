@@ -21,6 +21,10 @@ class Advice(NamedTuple):
     tone: str
     text: str
 
+    @property
+    def is_go_ahead(self) -> bool:
+        return self.tone in ("better", "no_worse")
+
 
 def advice(every: Sequence[Evaluation], place: int) -> Advice:
     """For the candidate at that place among the comparisons."""

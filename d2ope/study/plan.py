@@ -32,7 +32,8 @@ class Cell(BaseModel):
     first_seed: int = Field(4000, ge=0, description="Seeds count up from here.")
     state: list[str] | None = Field(None, description="In place of the simulator's state columns.")
     propensities: bool = Field(True, description="Whether the estimator is shown them.")
-    lift: bool = Field(False, description="Whether to measure the lift over `logged` too.")
+    lift: bool = Field(False, description="Whether to measure lifts too.")
+    scale: int = Field(1, ge=1, description="For drawn tasks: so many times their own rows.")
     log: dict[str, Any] = Field({}, description="Keys as in a job's [log], such as `weight`.")
     idle_columns: bool = Field(False, description="Whether to add ids, dates, flags and text.")
     estimator: Settings = Field(Settings(), description="As in a job file. Each run sets the seed.")
@@ -41,8 +42,10 @@ class Cell(BaseModel):
     def _fits_its_simulator(self) -> Cell:
         if self.simulator != DRAWN and self.episodes is None:
             raise ValueError("`episodes` is required")
-        if self.simulator == DRAWN and (self.episodes or self.options or self.state or self.lift):
-            raise ValueError("a drawn task takes no `episodes`, `options`, `state` or `lift`")
+        if self.simulator == DRAWN and (self.episodes or self.options or self.state):
+            raise ValueError("a drawn task takes no `episodes`, `options` or `state`")
+        if self.simulator != DRAWN and self.scale > 1:
+            raise ValueError("`scale` is for drawn tasks. Raise `episodes` instead")
         return self
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from scipy.stats import norm
@@ -50,7 +50,8 @@ def traits_table(summaries: Summaries) -> str:
             for trait, of in cell.by_trait.items()
             for level, found in of.items()
         ]
-        for trait, level, found in [("all", "", cell.when_ok), *levels] if levels else []:
+        lifts = [(label, "", lift.when_ok) for label, lift in cell.lifts.items()]
+        for trait, level, found in [("all", "", cell.when_ok), *lifts, *levels] if levels else []:
             figures = found.ok, found.coverage, found.relative_error
             rows.append(
                 [
@@ -62,13 +63,24 @@ def traits_table(summaries: Summaries) -> str:
                 ]
             )
     headings = ["cell", "trait", "level", "tasks", "ok", "coverage when ok", "error / half-width"]
-    far = [
+    notes = [
+        note for name, cell in summaries.items() if cell.by_trait for note in _notes(name, cell)
+    ]
+    return "\n\n".join([_table(headings, rows), *notes]) if rows else ""
+
+
+def _notes(name: str, cell: CellSummary) -> Iterator[str]:
+    yield (
         f"In {cell.far_from_log:.0%} of the tasks of {name}, the target's value is 3 standard "
         "errors or more from the logging policy's."
-        for name, cell in summaries.items()
-        if cell.by_trait
-    ]
-    return "\n\n".join([_table(headings, rows), *far]) if rows else ""
+    )
+    for label, lift in cell.lifts.items():
+        yield (
+            f"On the {label}, the report said to go ahead in {lift.go_aheads} tasks. In "
+            f"{lift.wrong_go_aheads} of those the target was in truth worse."
+        )
+    if cell.narrowing is not None:
+        yield f"The median width is {cell.narrowing:.2f} of that at the tasks' own size."
 
 
 def main_tables(summaries: Summaries) -> str:

@@ -4,32 +4,38 @@ from __future__ import annotations
 
 import multiprocessing
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from d2ope.core.labels import LOGGED
-from d2ope.core.results import Estimate, Evaluation
+from d2ope.core.results import Estimate, Evaluation, Result
 from d2ope.errors import InputError
 from d2ope.nuisance.protocols import Learners
 from d2ope.policies.specs import PolicyLike
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
+from d2ope.report.advice import advice
 from d2ope.study.drawn import DrawnTask
+from d2ope.study.drawn.traits import yes_or_no
 from d2ope.study.idle import IDLE_TIME, with_idle_columns
 from d2ope.study.plan import DRAWN, Cell, Option, Plan, make_simulator
 from d2ope.study.simulators import Simulator
 from d2ope.study.simulators.base import Task
 from d2ope.study.simulators.continuous import ContinuousSimulator, Noise
 from d2ope.study.store import Record, Saved, append, estimator_version, read_cell
-from d2ope.study.summary import HEADLINE, LIFT
+from d2ope.study.summary import HEADLINE
 from d2ope.util.validation import validated
 
 ORDERS_KEPT = 6
 TARGET_COLUMNS = "columns:pi_*"
+TWIN, TWIN_COLUMNS = "twin", "columns:twin_*"
+# A target stays inside the log if less than this share of its visits lies beyond it.
+MOST_BEYOND = 0.05
 # A drawn task's true value is this many times as precise as its estimate.
 TRUTH_PRECISION = 6
 
@@ -110,18 +116,39 @@ def run_once(cell: Cell, seed: int, base: Path) -> Record:
     policy = TARGET_COLUMNS if log.columns.str.startswith("pi_").any() else simulator.target
     own_learners = getattr(simulator, "learners", None)
     learners = own_learners(cell.episodes, seed) if own_learners else Learners()
-    return _estimate(cell, seed, log, simulator, policy, simulator.reference(), learners)
+    policies = {"target": policy, **({LOGGED: LOGGED} if cell.lift else {})}
+    return _estimate(cell, seed, log, simulator, policies, simulator.reference(), learners)
 
 
 def _run_drawn(cell: Cell, seed: int) -> Record:
-    task = DrawnTask(seed)
-    record = _estimate(cell, seed, task.log, task, TARGET_COLUMNS, None, Learners())
+    task, target = DrawnTask(seed, cell.scale), {"target": TARGET_COLUMNS}
+    others = {LOGGED: LOGGED, TWIN: TWIN_COLUMNS} if cell.lift else {}
+    record = _estimate(cell, seed, task.log, task, target | others, None, Learners())
+    if cell.scale > 1:
+        own = DrawnTask(seed)
+        found = _estimate(cell, seed, own.log, own, target, None, Learners())
+        record["at_own_size"] = found["estimates"][HEADLINE]
+    stays_inside = yes_or_no(task.share_beyond_log() < MOST_BEYOND)
+    traits = task.traits.in_words() | {"stays inside the log": stays_inside}
+    return record | _drawn_truths(task, record) | {"traits": traits}
+
+
+def _drawn_truths(task: DrawnTask, record: Record) -> Record:
+    lifts = record.get("lifts", {})
     # Without a floor, an interval of no width would call for endless rollouts.
-    error = max(record["std_error"], 1e-3 * float(task.log["reward"].std()) or 1e-3)
-    return record | {
-        "truth": _rounded(task.true_value(error / TRUTH_PRECISION)),
-        "logging_value": _rounded(task.logging_value(error / 3)),
-        "traits": task.traits.in_words(),
+    least = 1e-3 * float(task.log["reward"].std()) or 1e-3
+    errors = np.maximum([one["std_error"] for one in (record, *lifts.values())], least)
+    if not lifts:
+        value = task.true_value(errors[0] / TRUTH_PRECISION)
+        return {"truth": _rounded(value), "logging_value": _rounded(task.logging_value(errors[0]))}
+    value, *true_lifts = task.true_value_and_lifts(list(errors / TRUTH_PRECISION))
+    return {
+        "truth": _rounded(value),
+        "logging_value": _rounded(value - true_lifts[0]),
+        "lifts": {
+            label: lift | {"truth": _rounded(truth)}
+            for (label, lift), truth in zip(lifts.items(), true_lifts, strict=True)
+        },
     }
 
 
@@ -130,11 +157,13 @@ def _estimate(
     seed: int,
     log: pd.DataFrame,
     task: Simulator | DrawnTask,
-    policy: PolicyLike,
+    policies: Mapping[str, PolicyLike],
     reference: pd.DataFrame | None,
     learners: Learners,
 ) -> Record:
-    from d2ope.pipeline.graph import estimate_in_threads
+    """The first policy is the target. Each of the others is its baseline in a lift of its own."""
+    from d2ope.decisions.evaluation import evaluate_all
+    from d2ope.pipeline.graph import estimate_each
 
     if not cell.propensities:
         log = log.drop(columns="propensity", errors="ignore")
@@ -143,23 +172,30 @@ def _estimate(
         log, keys = with_idle_columns(log, seed), {"time": IDLE_TIME, **keys}
     began, settings = time.process_time(), cell.estimator.model_copy(update={"seed": seed})
     spec = validated(LogSpec, keys, "The cell's `log`")
-    policies = {"target": policy, **({LOGGED: LOGGED} if cell.lift else {})}
     problem = load_problem(log, spec, policies, task.gamma, reference, seed)
-    evaluation = estimate_in_threads(problem, settings, learners, workers=1)
-    record = _record(evaluation, seed, time.process_time() - began)
+    target, *baselines = estimate_each(problem, settings, learners)
+    pairs = [evaluate_all([[target], [one]], (), 1, settings, 0.0) for one in baselines]
+    record = _record(target.result, pairs, seed, time.process_time() - began)
     if spec.bandwidth is not None and isinstance(task, ContinuousSimulator):
-        figures = evaluation.results[0].diagnostics
+        figures = target.result.diagnostics
         noise = Noise(figures["bandwidth"], figures["action_low"], figures["action_high"])
         record |= {"truth": _rounded(task.value_with(noise)), "bandwidth": _rounded(noise[0])}
     return record
 
 
-def _record(evaluation: Evaluation, seed: int, seconds: float) -> Record:
-    result = evaluation.results[0]
+def _record(result: Result, pairs: Sequence[Evaluation], seed: int, seconds: float) -> Record:
+    headline = Estimate(HEADLINE, result.estimate, result.std_error, result.lower, result.upper)
     kept = [e for e in result.estimates if (e.order or 0) <= ORDERS_KEPT]
-    estimates = {HEADLINE: result.by_order[result.order]} | {_label(e): e for e in kept}
-    for lift in evaluation.comparisons:
-        estimates[LIFT] = Estimate(LIFT, lift.estimate, lift.std_error, lift.lower, lift.upper)
+    estimates, lifts = {_label(e): e for e in (headline, *kept)}, {}
+    for pair in pairs:
+        (lift,) = pair.comparisons
+        label = f"lift over {lift.baseline}"
+        estimates[label] = Estimate(label, lift.estimate, lift.std_error, lift.lower, lift.upper)
+        lifts[label] = {
+            "std_error": _rounded(lift.std_error),
+            "verdict": lift.verdict,
+            "go_ahead": advice([pair], 0).is_go_ahead,
+        }
     return {
         "seed": seed,
         "order": result.order,
@@ -172,6 +208,7 @@ def _record(evaluation: Evaluation, seed: int, seconds: float) -> Record:
             label: [_rounded(x) for x in (e.estimate, e.lower, e.upper) if x is not None]
             for label, e in estimates.items()
         },
+        **({"lifts": lifts} if lifts else {}),
     }
 
 

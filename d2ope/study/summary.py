@@ -46,6 +46,20 @@ class WhenOk:
 
 
 @dataclass(frozen=True)
+class LiftSummary:
+    """One kind of lift, over drawn tasks.
+
+    Attributes:
+        go_aheads: How often the report said to ship the target, and `wrong_go_aheads` how often
+            it said so of a true loss.
+    """
+
+    when_ok: WhenOk
+    go_aheads: int
+    wrong_go_aheads: int
+
+
+@dataclass(frozen=True)
 class CellSummary:
     """One cell. Verdicts, findings and orders are shares of the runs.
 
@@ -57,6 +71,7 @@ class CellSummary:
         far_from_log: The share of runs in which that gain is 3 standard errors or more in size.
         by_trait: For drawn tasks, each level of each trait.
         estimator: The version of the code that made the runs.
+        narrowing: For drawn tasks at a larger `scale`, the median width over that at their own.
     """
 
     runs: int
@@ -74,6 +89,8 @@ class CellSummary:
     far_from_log: float | None
     by_trait: dict[str, dict[str, WhenOk]]
     estimator: str
+    lifts: dict[str, LiftSummary]
+    narrowing: float | None
 
 
 def summarise(saved: Saved, level: float) -> CellSummary:
@@ -85,6 +102,12 @@ def summarise(saved: Saved, level: float) -> CellSummary:
     found = {label: np.array([run["estimates"][label] for run in runs]) for label in labels}
     verdicts = np.array([run["verdict"] for run in runs])
     errors = np.array([run["std_error"] for run in runs])
+    true_lifts = {
+        label: np.array([run["lifts"][label]["truth"] for run in runs])
+        for label, lift in runs[0].get("lifts", {}).items()
+        if "truth" in lift
+    }
+    truths = {LIFT: gain} | true_lifts
     error, misses = float(np.median(errors)), found[HEADLINE][:, 0] - truth
     findings = Counter(code for run in runs for code in run["findings"])
     orders = Counter(run["order"] for run in runs)
@@ -95,8 +118,7 @@ def summarise(saved: Saved, level: float) -> CellSummary:
         gain_in_errors=float(np.median(gain)) / error if has_gain and error else None,
         standardised_bias=float(np.mean(misses / errors)) if errors.all() else None,
         estimators={
-            label: _accuracy(values, gain if label == LIFT else truth)
-            for label, values in found.items()
+            label: _accuracy(values, truths.get(label, truth)) for label, values in found.items()
         },
         verdicts={verdict: float(np.mean(verdicts == verdict)) for verdict in VERDICTS},
         ok_and_missed=float(np.mean((verdicts == "ok") & ~_covers(found[HEADLINE], truth))),
@@ -107,7 +129,26 @@ def summarise(saved: Saved, level: float) -> CellSummary:
         far_from_log=float(np.mean(np.abs(gain) >= 3 * errors)) if has_gain else None,
         by_trait={trait: _by_level(runs, trait) for trait in runs[0].get("traits", ())},
         estimator=saved.estimator,
+        lifts={label: _lift_summary(runs, label) for label in true_lifts},
+        narrowing=_narrowing(runs),
     )
+
+
+def _lift_summary(runs: list[Record], label: str) -> LiftSummary:
+    lifts = [
+        run["lifts"][label] | {"estimates": {HEADLINE: run["estimates"][label]}} for run in runs
+    ]
+    shipped = [lift["truth"] for lift in lifts if lift["go_ahead"]]
+    return LiftSummary(_when_ok(lifts), len(shipped), sum(truth < 0 for truth in shipped))
+
+
+def _narrowing(runs: list[Record]) -> float | None:
+    ratios = [
+        np.ptp(run["estimates"][HEADLINE]) / own
+        for run in runs
+        if (own := np.ptp(run.get("at_own_size", 0)))
+    ]
+    return float(np.median(ratios)) if ratios else None
 
 
 def _when_ok(runs: list[Record]) -> WhenOk:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from d2ope.study.drawn.process import Policy, Process, centred
 from d2ope.study.drawn.traits import Traits, log_uniform
-from d2ope.util.arrays import Floats, Ints, draw
+from d2ope.util.arrays import Flags, Floats, Ints
 
 ROLLOUTS_AT_ONCE = 2000
 # Below this discount a rollout ends by chance instead, which is unbiased and much quicker.
@@ -65,15 +66,31 @@ class ContinuousProcess(Process):
         self._start = rng.normal(0, 0.5, size), rng.uniform(0.3, 1.2)
         self._scales = np.exp(rng.normal(0, 2, size))
         self._is_skewed = rng.random(size) < 0.2
+        self._lean = np.zeros(traits.actions)
+        if traits.slow:
+            self._slow_down(rng)
         self._spread = 1.0
-        self._spread = float(self.preference(self.starts(500, rng)).std())
+        self._spread = float((self.preference(self.starts(500, rng)) - self._lean).std())
+
+    def _slow_down(self, rng: np.random.Generator) -> None:
+        """The log's pushes mostly cancel. The target favours one action, whose pushes add up."""
+        self._memory = 1 - log_uniform(0.04, 0.15, rng)
+        self._shock = math.sqrt(1 - self._memory**2) * log_uniform(0.03, 0.25, rng)
+        self._turn = np.eye(self.size)
+        reach = rng.uniform(1.5, 3.5) / np.linalg.norm(self._push[0])
+        self._push *= (1 - self._memory) * reach
+        self._start = self._start[0], 0.3 * self._start[1]
+        self._lean[0] = self.target_sign * rng.uniform(3, 6)
+        self.logging_skill, self.logging_sharpness = 0.0, min(self.logging_sharpness, 0.5)
 
     def starts(self, count: int, rng: np.random.Generator) -> Floats:
         variables = rng.normal(*self._start, (count, self.size))
         return np.column_stack([variables, rng.choice(self.levels, count, p=self.level_shares)])
 
     def move(self, states: Floats, actions: Ints, rng: np.random.Generator) -> Floats:
-        shocks = rng.normal(0, self._shock, (len(states), self.size))
+        return self._moved(states, actions, rng.normal(0, self._shock, (len(states), self.size)))
+
+    def _moved(self, states: Floats, actions: Ints, shocks: Floats) -> Floats:
         return np.column_stack([self._drift(states) + self._push[actions] + shocks, states[:, -1]])
 
     def merit(self, states: Floats) -> Floats:
@@ -87,7 +104,7 @@ class ContinuousProcess(Process):
         ahead = (self._drift(states)[:, None] + self._push).reshape(-1, self.size)
         later = self._of_state(ahead, np.repeat(_parts(states)[1], actions)).reshape(-1, actions)
         now = self._action_effect * self._of_action(*_parts(states))
-        return centred(now + gamma / (1 - gamma * self._memory) * later) / self._spread
+        return centred(now + gamma / (1 - gamma * self._memory) * later) / self._spread + self._lean
 
     def habit(self, states: Floats) -> Floats:
         return self._habit(*_parts(states))
@@ -101,25 +118,47 @@ class ContinuousProcess(Process):
         named: dict[str, Any] = {f"x{at}": column for at, column in enumerate(columns.T)}
         return named | ({"kind": np.char.add("k", level.astype(str))} if self.levels > 1 else {})
 
-    def value(self, policy: Policy, tolerance: float) -> float:
-        rng = np.random.default_rng(0)
-        returns = self._returns(policy, ROLLOUTS_AT_ONCE, rng)
-        while (lacking := returns.var() / tolerance**2 - len(returns)) > 0:
-            count = int(min(1.1 * lacking + 100, 10 * ROLLOUTS_AT_ONCE))
-            returns = np.append(returns, self._returns(policy, count, rng))
-        return float(returns.mean())
+    def is_beyond(self, states: Floats, logged: Floats) -> Flags:
+        variables, seen = _parts(states)[0], _parts(logged)[0]
+        beyond: Flags = ((variables < seen.min(axis=0)) | (variables > seen.max(axis=0))).any(
+            axis=1
+        )
+        return beyond
 
-    def _returns(self, policy: Policy, count: int, rng: np.random.Generator) -> Floats:
-        """Rewards and endings are averaged over exactly, so only the path is random."""
-        states, total = self.starts(count, rng), np.zeros(count)
-        running, weight = np.arange(count), np.ones(count)
+    def values(self, policies: Sequence[Policy], tolerances: Sequence[float]) -> Floats:
+        rng, found = np.random.default_rng(0), [np.zeros(0) for _ in policies]
+        lacking = np.full(len(policies), float(ROLLOUTS_AT_ONCE))
+        while (lacking > 0).any():
+            others = [at for at in range(1, len(policies)) if lacking[at] > 0]
+            count = int(min(1.1 * lacking.max() + 100, 3 * ROLLOUTS_AT_ONCE))
+            first, *rest = self._returns([policies[at] for at in (0, *others)], count, rng)
+            found[0] = np.append(found[0], first)
+            for at, returns in zip(others, rest, strict=True):
+                found[at] = np.append(found[at], first - returns)
+            needed = np.array([one.var() for one in found]) / np.square(tolerances)
+            lacking = needed - [len(one) for one in found]
+        return np.array([one.mean() for one in found])
+
+    def _returns(self, policies: Sequence[Policy], count: int, rng: np.random.Generator) -> Floats:
+        """A row for each policy. They meet the same random numbers, which then cancel in a lift.
+
+        Rewards and endings are averaged over exactly, so only the path is random.
+        """
+        states, running = [self.starts(count, rng)] * len(policies), np.arange(count)
+        total, weight = np.zeros((len(policies), count)), np.ones((len(policies), count))
         while len(running):
-            probabilities = policy(states)
-            total[running] += weight * (probabilities * self.mean_reward(states)).sum(axis=1)
-            weight = weight * self.traits.gamma * (1 - self.hazard(states))
-            kept = rng.random(len(running)) * ROULETTE < weight
-            states = self.move(states[kept], draw(probabilities[kept], rng), rng)
-            running, weight = running[kept], np.maximum(weight[kept], ROULETTE)
+            choice = rng.random((len(running), 1))
+            shocks = rng.normal(0, self._shock, (len(running), self.size))
+            for at, (policy, here) in enumerate(zip(policies, states, strict=True)):
+                probabilities = policy(here)
+                total[at, running] += weight[at] * (probabilities * self.mean_reward(here)).sum(1)
+                weight[at] *= self.traits.gamma * (1 - self.hazard(here))
+                actions = (probabilities.cumsum(axis=1)[:, :-1] <= choice).sum(axis=1)
+                states[at] = self._moved(here, actions, shocks)
+            chance = np.minimum(1, weight.max(axis=0) / ROULETTE)
+            kept = rng.random(len(running)) < chance
+            running, weight = running[kept], weight[:, kept] / chance[kept]
+            states = [here[kept] for here in states]
         return total
 
     def _drift(self, states: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from scipy.special import expit, softmax
 
 from d2ope.study.drawn.traits import Traits, log_uniform
 from d2ope.study.simulators.base import Outcome, greedy
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Flags, Floats, Ints
 
 Policy = Callable[[Floats], Floats]
 # What the target adds to the logging policy's logits, in standard deviations of its preference.
 TILTS = {"near": 0.4, "middling": 1.0, "far": 2.5}
+TWIN_DIFFERS = 0.1
 
 
 class Process(ABC):
@@ -64,8 +65,18 @@ class Process(ABC):
         """The columns through which the log shows the whole of each state."""
 
     @abstractmethod
+    def values(self, policies: Sequence[Policy], tolerances: Sequence[float]) -> Floats:
+        """The first policy's value from `starts`, and then its lift over each of the others.
+
+        Each has a standard error of at most its tolerance.
+        """
+
+    @abstractmethod
+    def is_beyond(self, states: Floats, logged: Floats) -> Flags:
+        """Whether each state lies outside those that were logged."""
+
     def value(self, policy: Policy, tolerance: float) -> float:
-        """From `starts`, with a standard error of at most `tolerance`."""
+        return float(self.values([policy], [tolerance])[0])
 
     def hazard(self, states: Floats) -> Floats:
         chance: Floats = expit(self.risk(states) - np.log(self.mean_length - 1))
@@ -109,6 +120,29 @@ class Process(ABC):
         tilt = self.target_sign * TILTS[self.traits.distance] * preference
         tilted: Floats = softmax(np.log(self._logging(states, preference)) + tilt, axis=1)
         return tilted
+
+    def twin(self, logged: Floats) -> Policy:
+        """The target, but for one region of the states, where it takes its second choice.
+
+        The region is sized so that they differ in about a tenth of the decisions at `logged`.
+        """
+
+        def second_choice(states: Floats) -> Floats:
+            ranks = np.argsort(self.target_sign * self.preference(states), axis=1)
+            chosen: Floats = np.eye(self.traits.actions)[ranks[:, -2]]
+            return chosen
+
+        apart = np.abs(second_choice(logged) - self.target(logged)).sum(axis=1) / 2
+        edges, place = np.unique(self.habit(logged)[:, 0], return_inverse=True)
+        changed = np.bincount(place, apart).cumsum() / len(logged)
+        edge = edges[np.abs(changed - TWIN_DIFFERS).argmin()]
+
+        def policy(states: Floats) -> Floats:
+            probabilities, inside = self.target(states), self.habit(states)[:, 0] <= edge
+            probabilities[inside] = second_choice(states[inside])
+            return probabilities
+
+        return policy
 
     def _logging(self, states: Floats, preference: Floats) -> Floats:
         leaning = self.logging_skill * preference + (1 - self.logging_skill) * self.habit(states)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from d2ope.study.drawn.process import Policy, Process, centred
 from d2ope.study.drawn.traits import Traits
-from d2ope.util.arrays import Floats, Ints, draw
+from d2ope.util.arrays import Flags, Floats, Ints, draw
 
 
 class TabularProcess(Process):
@@ -52,9 +53,13 @@ class TabularProcess(Process):
             return {"place": np.char.add("p", numbers.astype(str))}
         return {"row": self.places[numbers, 0], "column": self.places[numbers, 1]}
 
-    def value(self, policy: Policy, tolerance: float) -> float:
-        table = policy(self.every)
-        return float(self.start @ (table * self._q(table)).sum(axis=1))
+    def values(self, policies: Sequence[Policy], tolerances: Sequence[float]) -> Floats:
+        tables = [policy(self.every) for policy in policies]
+        exact = np.array([self.start @ (table * self._q(table)).sum(axis=1) for table in tables])
+        return np.append(exact[0], exact[0] - exact[1:])
+
+    def is_beyond(self, states: Floats, logged: Floats) -> Flags:
+        return ~np.isin(_numbers(states), _numbers(logged))
 
     def _q(self, table: Floats) -> Floats:
         onward = self.traits.gamma * (1 - self.hazard(self.every))[:, None, None] * self.moves

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from d2ope.study.drawn.continuous import ContinuousProcess
-from d2ope.study.drawn.process import Process
+from d2ope.study.drawn.process import Policy, Process
 from d2ope.study.drawn.tabular import TabularProcess
 from d2ope.study.drawn.traits import Traits
 from d2ope.study.simulators.base import roll_out
@@ -19,25 +21,32 @@ class DrawnTask:
     """The seed fixes everything: the traits, the process, the two policies and the log.
 
     Attributes:
-        log: The target's probabilities are its `pi_*` columns.
+        log: The target's probabilities are its `pi_*` columns, and its twin's are `twin_*`.
         state: Its state columns.
     """
 
-    def __init__(self, seed: int) -> None:
-        rng = np.random.default_rng([seed, 13])
-        self.traits = Traits.draw(rng)
+    def __init__(self, seed: int, scale: int = 1) -> None:
+        """`scale` gives the same task with that many times the rows."""
+        rng, extra = np.random.default_rng([seed, 13]), np.random.default_rng([seed, 15])
+        self.traits = Traits.draw(rng).perhaps_slow(extra)
         self.gamma = self.traits.gamma
         self.process: Process = (TabularProcess if self.traits.tabular else ContinuousProcess)(
             self.traits, rng
         )
-        decisions, states = self._decisions(rng)
+        self.twin = self.process.twin(self._episodes(self.process.logging, 200, extra)[1])
+        # A trial run finds how many episodes give about that many rows.
+        length = len(self._episodes(self.process.logging, 200, rng)[0]) / 200
+        episodes = round(scale * self.traits.rows / length)
+        decisions, states = self._episodes(self.process.logging, episodes, rng)
+        self._logged_states = states
         shown = self.process.shown(states)
         shown |= _idle_columns(
             self.traits.columns - len(shown), decisions["episode_id"].to_numpy(), rng
         )
         target = pd.DataFrame(self.process.target(states)).add_prefix("pi_")
+        twin = pd.DataFrame(self.twin(states)).add_prefix("twin_")
         self.state = list(shown)
-        self.log = pd.concat([decisions, pd.DataFrame(shown), target], axis=1)
+        self.log = pd.concat([decisions, pd.DataFrame(shown), target, twin], axis=1)
         if not self.traits.propensities:
             self.log = self.log.drop(columns="propensity")
 
@@ -48,16 +57,24 @@ class DrawnTask:
     def logging_value(self, tolerance: float) -> float:
         return self.process.value(self.process.logging, tolerance)
 
-    def _decisions(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
-        """About `rows` rows. A trial run finds how many episodes that takes."""
-        process, traits = self.process, self.traits
+    def true_value_and_lifts(self, tolerances: Sequence[float]) -> Floats:
+        """The target's value, and its lifts over the logging policy and over its twin."""
+        return self.process.values(
+            [self.process.target, self.process.logging, self.twin], tolerances
+        )
 
-        def episodes(count: int) -> tuple[pd.DataFrame, Floats]:
-            return roll_out(
-                process.starts(count, rng), process.logging, process.advance, traits.steps, rng
-            )
+    def share_beyond_log(self) -> float:
+        """Of the target's discounted visits, those outside the range of the log's states."""
+        steps = math.ceil(5 / (1 - self.gamma)) if self.gamma else 1
+        visits, states = self._episodes(self.process.target, 200, np.random.default_rng(0), steps)
+        beyond = self.process.is_beyond(states, self._logged_states)
+        return float(np.average(beyond, weights=self.gamma ** visits["step"].to_numpy()))
 
-        return episodes(round(traits.rows * 200 / len(episodes(200)[0])))
+    def _episodes(
+        self, policy: Policy, count: int, rng: np.random.Generator, steps: int | None = None
+    ) -> tuple[pd.DataFrame, Floats]:
+        starts = self.process.starts(count, rng)
+        return roll_out(starts, policy, self.process.advance, steps or self.traits.steps, rng)
 
 
 def _idle_columns(count: int, episode: Ints, rng: np.random.Generator) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -16,6 +16,8 @@ DYNAMICS: tuple[Dynamics, ...] = ("smooth", "thresholded", "nearly deterministic
 REWARDS: tuple[Rewards, ...] = ("dense", "sparse", "final only", "skewed")
 DISTANCES: tuple[Distance, ...] = ("near", "middling", "far", "greedy")
 GAMMAS = (0.0, 0.5, 0.8, 0.9, 0.95, 0.99)
+# Of the continuous tasks that look far enough ahead for a state to build up.
+SLOW_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Traits:
     categorical: Whether a category is among the columns that matter.
     distance: How far the target lies from the logging policy.
     steps: Where the log cuts an episode short.
+    slow: Whether the states build up slowly, and the target keeps pushing them one way.
     """
 
     tabular: bool
@@ -39,6 +42,7 @@ class Traits:
     rows: int
     distance: Distance
     steps: int
+    slow: bool = False
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> Traits:
@@ -63,17 +67,23 @@ class Traits:
             steps=steps,
         )
 
+    def perhaps_slow(self, rng: np.random.Generator) -> Traits:
+        if self.tabular or self.gamma < 0.8 or rng.random() >= SLOW_SHARE:
+            return self
+        return replace(self, slow=True, distance="greedy" if self.distance == "greedy" else "far")
+
     def in_words(self) -> dict[str, str]:
         """The level of each trait, for a table of coverage."""
         return {
             "states": "tabular" if self.tabular else "continuous",
             "dynamics": self.dynamics if self.gamma else "none",
+            "slow states": yes_or_no(self.slow),
             "columns": _band(self.columns, (2, 5, 15, 41)),
-            "a category matters": _yes_or_no(self.categorical),
+            "a category matters": yes_or_no(self.categorical),
             "actions": _band(self.actions, (2, 4, 7, 11)),
             "rewards": self.rewards,
-            "terminates": _yes_or_no(self.terminates),
-            "propensities": _yes_or_no(self.propensities),
+            "terminates": yes_or_no(self.terminates),
+            "propensities": yes_or_no(self.propensities),
             "gamma": f"{self.gamma:g}",
             "rows": _band(self.rows, (2_000, 4_000, 10_000, 20_001)),
             "target": self.distance,
@@ -89,5 +99,5 @@ def _band(value: int, edges: tuple[int, ...]) -> str:
     return f"{edges[above - 1]:,} to {edges[above] - 1:,}"
 
 
-def _yes_or_no(flag: bool) -> str:
+def yes_or_no(flag: bool) -> str:
     return "yes" if flag else "no"
