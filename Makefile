@@ -29,7 +29,7 @@ replay: install
 
 # Resumes from its saved runs. From nothing it takes about an hour.
 decisions: install
-	$(BIN)/python -m benchmarks.decisions
+	$(BIN)/python -m benchmarks.decisions $(CASES)
 
 # How often the checks find faults that were planted. About 20 minutes.
 warnings: install

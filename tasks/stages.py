@@ -16,6 +16,7 @@ from prefect.exceptions import UnfinishedRun
 from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+from d2ope.core.partition import Partition
 from d2ope.core.transitions import Transitions
 from d2ope.core.whole import Address
 from d2ope.estimator.folds import Split
@@ -115,7 +116,9 @@ class PrefectRunner:
         """A log goes to a cluster as a task's result, and not again with every stage."""
         if isinstance(argument, list):
             return [self._sent_once(item, step) for item in argument]
-        is_sent = isinstance(argument, Address) and self._sends_partitions
+        is_sent = isinstance(argument, Address) and (
+            self._sends_partitions or isinstance(argument.place, Partition)
+        )
         if not (is_sent or isinstance(argument, Transitions | Split)):
             return argument
         if id(argument) not in self._sent:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from d2ope.core.audit import NO_AUDIT
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample, StateColumn, States
 from d2ope.estimator.bound import clipping_bounds
 from d2ope.estimator.folds import split_log
 from d2ope.estimator.sums import Models, terms
 from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
-from d2ope.pipeline.held_out import sum_part
+from d2ope.pipeline.held_out import Fits, sum_rows, usual_reward_of
 from d2ope.util.arrays import draw
 
 
@@ -55,11 +56,14 @@ def valued(sample, nuisances, parts=1, name="target", **settings):
     def uniform(states):
         return np.full((len(states), len(sample.actions)), 1 / len(sample.actions))
 
-    held_out = [
-        [
-            sum_part(sample, split, fold, (part, parts), models, uniform, bounds)
-            for part in range(parts)
+    fits, usual = Fits(models, uniform, bounds), usual_reward_of(sample)
+
+    def in_parts(fold):
+        pieces = (np.array_split(members, parts) for members in split.held_out(sample, fold))
+        return [
+            sum_rows(sample, split, fold, *part, fits, NO_AUDIT, usual)
+            for part in zip(*pieces, strict=True)
         ]
-        for fold in split.folds
-    ]
+
+    held_out = list(map(in_parts, split.folds))
     return estimate_from_sums(sample, split, RunContext(name, settings), LogChecks(), held_out)

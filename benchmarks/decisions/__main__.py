@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import multiprocessing
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import partial
@@ -23,7 +24,7 @@ PLAN = {
     "circle-5": (range(4000, 4100), partial(experiments.circle, 5)),
     "clipped-diabetes-5": (range(4000, 4100), experiments.clipped_diabetes),
     "shifting-segments-and-q": (range(4000, 4100), experiments.continuous),
-    "shifting-similar": (range(6000, 6200), partial(experiments.similar, "shifting")),
+    "shifting-similar": (range(80_000, 80_400), partial(experiments.similar, "shifting")),
     "diabetes-similar": (range(6000, 6200), partial(experiments.similar, "diabetes")),
 }
 
@@ -33,11 +34,12 @@ def saved(name: str) -> list[Record]:
     return [json.loads(line) for line in file.read_text().split("\n")[:-1]] if file.exists() else []
 
 
-def run_missing() -> None:
+def run_missing(names: list[str]) -> None:
     with ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn")) as pool:
         started = {
             pool.submit(experiment, seed): (name, seed)
             for name, (seeds, experiment) in PLAN.items()
+            if name in names
             for seed in sorted({*seeds} - {run["seed"] for run in saved(name)})
         }
         for run in as_completed(started):
@@ -55,7 +57,8 @@ def figures(runs: list[Record]) -> Iterator[str]:
         found = np.array([run[key] for run in runs])
         if found.ndim == 1:
             mean, median, most = found.mean(), np.median(found), found.max()
-            yield f"{key}: mean {mean:.3f}, median {median:.3f}, most {most:.3f}"
+            spread = f"spread {found.std():.3f}"
+            yield f"{key}: mean {mean:.3f}, {spread}, median {median:.3f}, most {most:.3f}"
             continue
         lower, upper, truth = found.T
         holds = (lower <= truth) & (truth <= upper)
@@ -66,6 +69,7 @@ def figures(runs: list[Record]) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    run_missing()
-    for name in PLAN:
+    chosen = sys.argv[1:] or list(PLAN)
+    run_missing(chosen)
+    for name in chosen:
         print(f"{name}, {len(saved(name))} runs", *figures(saved(name)), sep="\n  ")

@@ -98,7 +98,11 @@ def similar(name: str, seed: int) -> Record:
     (lift,), widths = found.comparisons, [r.upper - r.lower for r in found.results]
     truth = np.mean(returns(name, "target") - returns(name, "near"))
     ratio = (lift.upper - lift.lower) / np.hypot(*widths)
-    return {"lift": against([lift], [truth]), "width over that from independent errors": ratio}
+    return {
+        "lift": against([lift], [truth]),
+        "error": lift.estimate - truth,
+        "width over that from independent errors": ratio,
+    }
 
 
 class TwoFamilies:

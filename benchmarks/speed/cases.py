@@ -20,13 +20,13 @@ import numpy as np
 import pandas as pd
 
 from d2ope.baselines import pair_network
-from d2ope.core.audit import NO_AUDIT
 from d2ope.core.settings import Settings
 from d2ope.estimator import chain, crossfit, sums
 from d2ope.estimator.folds import split_log
 from d2ope.nuisance.defaults import with_defaults
 from d2ope.nuisance.protocols import Learners
 from d2ope.pipeline import graph, stages
+from d2ope.pipeline.held_out import Fits, sum_fold
 from d2ope.pipeline.runner import Step, ThreadRunner
 from d2ope.pipeline.threads import single_threaded
 from d2ope.reading.loading.load import load_problem
@@ -191,7 +191,7 @@ def debias(_: Path) -> Figures:
         q = stages.fit_q(sample, split, fold, learners.q, basis)
         omega = stages.fit_omega(sample, split, fold, learners.omega, basis)
         tau = stages.fit_tau(sample, split, fold, learners.tau, basis, omega)
-        fitted = stages.assemble(sample, split, fold, q, omega, tau, None)
+        fitted = stages.assemble(sample, split, fold, q, omega, tau, [], None)
         models = fitted.models
         rows, own_starts = split.held_out(sample, fold)
         cluster = np.unique(split.row_cluster[rows], return_inverse=True)[1]
@@ -211,7 +211,7 @@ def debias(_: Path) -> Figures:
             laps.append(lap["cpu_seconds"])
         ours += float(np.median(laps))
         with timed() as lap:
-            blocks = stages.sum_blocks(sample, split, fold, (0, 1), logging, fitted, NO_AUDIT).sums
+            blocks = sum_fold(sample, split, fold, Fits(models, logging, None)).sums
             chain.estimates_by_order(blocks.with_fixed_starts(), crossfit.order_count(split))
         whole += lap["cpu_seconds"]
 

@@ -43,15 +43,18 @@ class Case(NamedTuple):
     Attributes:
         shape: "plain", "five-episodes", "large-unit", or "no-propensities" with a reference.
         by: "threads", "release", "dask", or "dask-killed", which loses a worker on the way.
+        draw: Logs with different draws share no rows.
     """
 
     millions: int
     shape: str = "plain"
     by: str = "threads"
+    draw: int = 1
 
 
 CASES = {
     **{f"{millions}m": Case(millions) for millions in (1, 10, 20, 100)},
+    **{f"{m}m-draw-{draw}": Case(m, draw=draw) for draw in (2, 3) for m in (1, 10)},
     **{f"{millions}m-release": Case(millions, by="release") for millions in (1, 10)},
     **{f"{millions}m-no-propensities": Case(millions, "no-propensities") for millions in (1, 10)},
     **{f"{m}m-no-propensities-release": Case(m, "no-propensities", "release") for m in (1, 10)},
@@ -72,12 +75,15 @@ def true_value() -> dict[str, float]:
 
 def write_log(folder: Path, case: Case) -> Path:
     """The shifting task with 20 state columns in float32, as a folder of Parquet parts."""
-    log, episodes = folder / f"{case.millions}m-{case.shape}", ROWS_IN_A_FILE // TASK.steps
+    log, episodes = (
+        folder / f"{case.millions}m-{case.shape}-{case.draw}",
+        ROWS_IN_A_FILE // TASK.steps,
+    )
     log.mkdir(parents=True, exist_ok=True)
     for part in range(case.millions):
         if (file := log / f"part-{part:03}.parquet").exists():
             continue
-        rows = TASK.log(episodes, 30_000 + part)
+        rows = TASK.log(episodes, 80_000 + 1000 * case.draw + part)
         rows = rows.astype(dict.fromkeys(TASK.state, np.float32))
         rows["episode_id"] += part * episodes
         if case.shape == "no-propensities":

@@ -24,8 +24,7 @@ _MOST_SHOWN = 40
 
 def summarise(problem: Problem) -> dict[str, Any]:
     log = problem.log
-    in_sample = np.bincount(log.action, minlength=len(log.actions))
-    taken = in_sample if problem.whole is None else problem.whole.totals.actions
+    taken = problem.whole.totals.actions
     return {
         "counts": problem.counts,
         "columns": problem.columns,

@@ -8,7 +8,7 @@ from typing import Any
 from d2ope.core.audit import Audit, SampledDecisions
 from d2ope.core.partition import Partition
 from d2ope.core.results import Finding
-from d2ope.core.totals import LogSummary, Spread, Totals
+from d2ope.core.totals import LogSummary, Spread
 from d2ope.core.transitions import Sample, Segment, Transitions
 from d2ope.core.whole import WholeLog
 from d2ope.util.arrays import Floats, Ints
@@ -29,18 +29,19 @@ class Problem:
 
     Attributes:
         samples: One for each policy, by name, in the order given. They share the log's arrays.
+        whole: All of the log. Where that is large, `log` is a fair sample of it.
         findings: What reading the log turned up. Every policy's result carries them.
         counts: Figures about the log, such as rows lost. They join each result's diagnostics.
         asked: How the log and the policies were given, as plain data for a report.
         columns: The log's own column for each role, if it has one.
         outcomes: The further reward columns, with NaN where one is missing.
         minimized: The reward and outcome columns in which less is better.
-        whole: Where the log is large, all of it. `log` is then a fair sample.
         scratch: Held so that the partitions in it last.
     """
 
     log: Transitions
     samples: dict[str, Sample]
+    whole: WholeLog
     findings: tuple[Finding, ...] = ()
     counts: dict[str, float] = field(default_factory=dict)
     segments: tuple[Segment, ...] = ()
@@ -52,13 +53,14 @@ class Problem:
     minimized: tuple[str, ...] = ()
     decisions: SampledDecisions | None = None
     audit: Audit = field(default_factory=Audit)
-    whole: WholeLog | None = None
     scratch: Scratch | None = None
 
     @classmethod
-    def of(cls, partition: Partition, totals: Totals, **others: Any) -> Problem:
+    def of(cls, partition: Partition, whole: WholeLog, **others: Any) -> Problem:
+        totals = whole.totals
         log = partition.transitions(totals)
         return cls(
+            whole=whole,
             log=log,
             samples={name: partition.sample(log, name, totals) for name in partition.policies},
             segments=tuple(partition.segment(name, totals) for name in totals.segments),
@@ -68,25 +70,19 @@ class Problem:
 
     def for_training(self) -> Problem:
         """With the rows that the fits learn from."""
-        if self.whole is None or (samples := self.whole.samples).training is samples.fair:
+        if (samples := self.whole.samples).training is samples.fair:
             return self
         training = samples.training
         weight, start_weight = (
             Spread.of(w) for w in (training.log.weight, training.log.start_weight)
         )
-        return Problem.of(
-            training, replace(self.whole.totals, weight=weight, start_weight=start_weight)
-        )
+        totals = replace(self.whole.totals, weight=weight, start_weight=start_weight)
+        return Problem.of(training, replace(self.whole, totals=totals))
 
     def summary(self, outcome: str | None = None, segment: Segment | None = None) -> LogSummary:
         """`outcome` names the one that `for_outcome` made the reward."""
-        if self.whole is not None:
-            name = None if segment is None else segment.name
-            return self.whole.totals.summary(outcome, name, len(self.log))
-        summary = LogSummary.of(self.log)
-        if segment is None:
-            return summary
-        return replace(summary, starts=int(segment.members[self.log.start].sum()))
+        name = None if segment is None else segment.name
+        return self.whole.totals.summary(outcome, name, len(self.log))
 
     @property
     def reward_name(self) -> str:

@@ -1,4 +1,4 @@
-"""A large log once it is read: where its partitions are, and what is known of them all."""
+"""A log once it is read: where its partitions are, and what is known of them all."""
 
 from __future__ import annotations
 
@@ -85,12 +85,18 @@ class Samples(NamedTuple):
 @dataclass(frozen=True)
 class WholeLog:
     """Attributes:
-    buckets: The sum of `count_buckets`.
+    buckets: The sum of `count_buckets`. None for a small log, which is one partition and its own
+        sample. Its folds follow from its contents, and not from the names of its episodes.
     has_units: Whether some unit has more than one episode.
     """
 
     partitions: tuple[Address, ...]
     totals: Totals
-    buckets: Ints
-    has_units: bool
     samples: Samples
+    buckets: Ints | None = None
+    has_units: bool = False
+
+    @classmethod
+    def of_one(cls, partition: Partition) -> WholeLog:
+        address = Address(partition, len(partition.log))
+        return cls((address,), partition.totals(), Samples(partition, partition))

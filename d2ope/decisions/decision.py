@@ -6,11 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from d2ope.core.results import Comparison, Decision, Result, Verdict
+from d2ope.decisions.more_data import MOST_DATA
 from d2ope.util.text import figure, percent
-
-# The normal quantile for a chance of 80% that the larger log would decide.
-POWER = 0.8416
-MOST_DATA = 100.0
 
 
 class ContrastWarning(NamedTuple):
@@ -29,16 +26,6 @@ def decide(lower: float, upper: float, margin: float, verdict: Verdict) -> Decis
     if lower >= -margin:
         return "no_worse"
     return "worse" if upper < 0 else "cannot_tell"
-
-
-def data_factor(
-    lift: float, error: float, half: float, margin: float, decision: Decision
-) -> float | None:
-    """How many times the present log would decide, were the lift as estimated."""
-    gap = max(lift + margin, -lift)
-    if decision != "cannot_tell" or half + POWER * error > gap * MOST_DATA**0.5:
-        return None
-    return ((half + POWER * error) / gap) ** 2
 
 
 def in_words(

@@ -60,8 +60,8 @@ def _with_segments(
     """Intervals that hold for all of one policy's segments at once."""
     if not parts:
         return overall
-    scores = [part.scores(part.result.order) for part in parts]
-    degrees_of_freedom = min(part.by_order.degrees_of_freedom for part in parts)
+    scores = [part.blend.influence.vector for part in parts]
+    degrees_of_freedom = min(part.blend.influence.degrees_of_freedom for part in parts)
     critical = critical_value_for_all(
         scores, settings, overall.diagnostics["transitions"], degrees_of_freedom
     )

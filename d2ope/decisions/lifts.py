@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,13 +11,14 @@ import numpy as np
 from d2ope.core.results import Comparison, worst
 from d2ope.core.settings import Settings
 from d2ope.decisions import confounding
-from d2ope.decisions.decision import ContrastWarning, data_factor, decide, in_words
+from d2ope.decisions.decision import ContrastWarning, decide, in_words
+from d2ope.decisions.more_data import Narrowing, data_factor
 from d2ope.decisions.simultaneous import critical_value_for_all
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.decisions.yardstick import strongest_column
 from d2ope.diagnostics.clusters import find_clustering
-from d2ope.estimator.order import ROUNDING, Choice, lepski_order
-from d2ope.util.arrays import Floats
+from d2ope.estimator.interval import half_width
+from d2ope.estimator.order import ROUNDING, Blend, blend
 
 
 class Pair(NamedTuple):
@@ -27,20 +27,14 @@ class Pair(NamedTuple):
     segment: str | None = None
 
 
-class _Lift(NamedTuple):
-    choice: Choice
-    estimate: float
-    scores: Floats
-    degrees_of_freedom: float
-
-
 def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[Comparison, ...]:
     """Intervals that hold for all the pairs at once."""
     if not pairs:
         return ()
-    lifts = [_lift(pair, settings) for pair in pairs]
-    degrees_of_freedom = min(lift.degrees_of_freedom for lift in lifts)
-    scores, figures = [lift.scores for lift in lifts], pairs[0].candidate.result.diagnostics
+    lifts = [lift_of(pair, settings) for pair in pairs]
+    degrees_of_freedom = min(lift.influence.degrees_of_freedom for lift in lifts)
+    scores = [lift.influence.vector for lift in lifts]
+    figures = pairs[0].candidate.result.diagnostics
     critical = critical_value_for_all(scores, settings, figures["transitions"], degrees_of_freedom)
     return tuple(
         _comparison(pair, lift, critical, settings, margin)
@@ -48,39 +42,35 @@ def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[C
     )
 
 
-def _lift(pair: Pair, settings: Settings) -> _Lift:
-    """Pairing cancels noise and not bias, so the order is chosen on the difference itself."""
+def lift_of(pair: Pair, settings: Settings) -> Blend:
+    """The difference of the two values, unless a side or the difference needs higher orders.
+
+    Pairing cancels noise and not bias, so a bias may show in the difference alone.
+    """
     candidate, baseline, _ = pair
-    by_order = candidate.by_order - baseline.by_order
-    lowest = max(candidate.lowest_order, baseline.lowest_order)
-    choice = lepski_order(by_order, lowest, settings.order)
-    scores = candidate.scores(choice.order) - baseline.scores(choice.order)
-    estimate = float(by_order.estimates[choice.order - 1])
+    by_order, ours, theirs = candidate.by_order - baseline.by_order, candidate.blend, baseline.blend
+    found = blend(by_order, max(candidate.lowest_order, baseline.lowest_order), settings.order)
+    if found.choice.contracts and found.choice.order == ours.choice.order == theirs.choice.order:
+        estimate, influence = ours.estimate - theirs.estimate, ours.influence - theirs.influence
+        found = Blend(estimate, influence, max(ours.order, theirs.order), found.choice)
     # Where the values are exact and equal, rounding must not decide between them.
-    if abs(estimate) + np.linalg.norm(scores) <= ROUNDING * abs(baseline.result.estimate):
-        return _Lift(
-            Choice(choice.order, 0.0, contracts=True), 0.0, 0 * scores, by_order.degrees_of_freedom
-        )
-    # The variance inflations stand for bias, so what one side has beyond the other does not cancel.
-    unshared = candidate.variance_inflation(choice.order) - baseline.variance_inflation(
-        choice.order
-    )
-    scores = scores * math.hypot(1, unshared / (float(np.linalg.norm(scores)) or 1.0))
-    return _Lift(choice, estimate, scores, by_order.degrees_of_freedom)
+    if abs(found.estimate) + found.std_error <= ROUNDING * abs(theirs.estimate):
+        return blend(by_order - by_order, 1, found.choice.order)
+    return found
 
 
 def _comparison(
-    pair: Pair, lift: _Lift, critical: float, settings: Settings, margin: float
+    pair: Pair, lift: Blend, critical: float, settings: Settings, margin: float
 ) -> Comparison:
     candidate, baseline = pair.candidate.result, pair.baseline.result
-    error = float(np.linalg.norm(lift.scores))
-    half = critical * error + lift.choice.bias_left
+    error, half = lift.std_error, half_width(lift, critical)
     lower, upper = lift.estimate - half, lift.estimate + half
     warning = _contrast_warning(pair, lift, half, margin)
     verdict = worst(candidate.verdict, baseline.verdict, warning.severity if warning else "ok")
     gain = -lift.estimate if candidate.minimize else lift.estimate
     decision = decide(gain - half, gain + half, margin, verdict)
     relative = _relative(lift, half, pair.baseline, critical)
+    growth = Narrowing(lift, critical, settings, candidate.diagnostics["transitions"])
     found = Comparison(
         policy=candidate.policy,
         baseline=baseline.policy,
@@ -90,14 +80,14 @@ def _comparison(
         lower=lower,
         upper=upper,
         level=candidate.level,
-        order=lift.choice.order,
+        order=lift.order,
         relative=relative[0],
         relative_lower=relative[1],
         relative_upper=relative[2],
         margin=margin,
         decision=decision,
         verdict=verdict,
-        data_factor=data_factor(gain, error, half, margin, decision),
+        data_factor=data_factor(gain, margin, growth) if decision == "cannot_tell" else None,
         message="",
     )
     room = confounding.room_to_the_line(decision, gain - half, gain + half, margin)
@@ -119,7 +109,7 @@ def _with_robustness(found: Comparison, pair: Pair, room: float) -> Comparison:
 
 
 def _contrast_warning(
-    pair: Pair, lift: _Lift, half: float, margin: float
+    pair: Pair, lift: Blend, half: float, margin: float
 ) -> ContrastWarning | None:
     """What can spoil a lift although both values are sound."""
     if not lift.choice.contracts:
@@ -128,10 +118,10 @@ def _contrast_warning(
     return _guessed_actions(pair, lift, half, margin) or _unnamed_clusters(pair, lift)
 
 
-def _unnamed_clusters(pair: Pair, lift: _Lift) -> ContrastWarning | None:
+def _unnamed_clusters(pair: Pair, lift: Blend) -> ContrastWarning | None:
     """Customers may differ in how they respond, though not in what they earn."""
     sides = pair.candidate, pair.baseline
-    if not lift.scores.any() or any(
+    if not lift.std_error or any(
         f.code == "unnamed_clusters" for side in sides for f in side.result.findings
     ):
         return None
@@ -139,15 +129,15 @@ def _unnamed_clusters(pair: Pair, lift: _Lift) -> ContrastWarning | None:
     return ContrastWarning("caution", found.in_words()) if found else None
 
 
-def _guessed_actions(pair: Pair, lift: _Lift, half: float, margin: float) -> ContrastWarning | None:
+def _guessed_actions(pair: Pair, lift: Blend, half: float, margin: float) -> ContrastWarning | None:
     gain = -lift.estimate if pair.candidate.result.minimize else lift.estimate
     guessed = pair.candidate.positivity - pair.baseline.positivity
     rounding = ROUNDING * abs(pair.baseline.result.estimate)
-    if guessed.likely_error <= np.linalg.norm(lift.scores) + rounding:
+    if guessed.likely_error <= lift.std_error + rounding:
         return None
     stated, at_worst = (
-        decide(gain - half_width, gain + half_width, margin, "ok")
-        for half_width in (half, half + guessed.largest_error)
+        decide(gain - reach, gain + reach, margin, "ok")
+        for reach in (half, half + guessed.largest_error)
     )
     share, chief = sum(guessed.shares.values()), max(guessed.shares, key=guessed.shares.__getitem__)
     return ContrastWarning(
@@ -160,12 +150,12 @@ def _guessed_actions(pair: Pair, lift: _Lift, half: float, margin: float) -> Con
 
 
 def _relative(
-    lift: _Lift, half: float, baseline: EstimateWithInfluence, critical: float
+    lift: Blend, half: float, baseline: EstimateWithInfluence, critical: float
 ) -> tuple[float, float, float] | tuple[None, None, None]:
     """The lift over |baseline| with Fieller's interval, unless the baseline could be 0."""
-    value = float(baseline.by_order.estimates[lift.choice.order - 1])
-    size, below = abs(value), np.sign(value) * critical * baseline.scores(lift.choice.order)
-    above = lift.scores * half / (np.linalg.norm(lift.scores) or 1.0)
+    value = baseline.result.estimate
+    size, below = abs(value), np.sign(value) * critical * baseline.blend.influence.vector
+    above = lift.influence.vector * half / (lift.std_error or 1.0)
     room = size**2 - below @ below
     if room <= 0 or baseline.result.lower <= 0 <= baseline.result.upper:
         return None, None, None

@@ -46,16 +46,17 @@ def weight_figures(
 
 
 def chain_figures(sums: Sequence[Sums], found: Debiased, decisions: float) -> dict[str, float]:
-    choice = found.choice
+    choice = found.blend.choice
     left, noise = np.mean([chain.imbalance_left(fold, choice.order) for fold in sums], axis=0)
     return {
-        "order": choice.order,
-        "degrees_of_freedom": found.candidates.degrees_of_freedom,
-        "tau_correction": abs(found.estimate - found.intervals[0].estimate),
+        "order": found.blend.order,
+        "lowest_order": choice.order,
+        "degrees_of_freedom": found.blend.influence.degrees_of_freedom,
+        "tau_correction": abs(found.blend.estimate - found.intervals[0].estimate),
         "fold_agreement": found.fold_agreement,
         "imbalance_over_noise": found.imbalance_over_noise,
-        "kernel_bias_left": found.kernel_bias_left,
-        "fit_noise": found.fit_noise,
+        "kernel_bias_left": 0.0,
+        "fit_noise": np.sqrt(found.blend.influence.refit_variance),
         "bias_left": choice.bias_left,
         "chain_contracts": choice.contracts,
         "imbalance_left": np.sqrt(max(0.0, left - 3 * noise)) / max(decisions, 1.0),

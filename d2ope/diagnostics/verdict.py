@@ -19,12 +19,10 @@ def judge(
     figures: Figures,
     estimate: float,
     error: float,
-    unsupported: Mapping[Label, float],
     sample: Sample,
     rewards: Spread,
 ) -> list[Finding]:
     return [
-        *overlap_findings(unsupported),
         *_weights(figures),
         *_debiasing(figures, estimate, error, sample),
         *_events(figures, sample),
@@ -38,20 +36,23 @@ def judge(
     ]
 
 
-def overlap_findings(unsupported: Mapping[Label, float]) -> Iterator[Finding]:
+def overlap_findings(unsupported: Mapping[Label, float], where: str = "") -> Iterator[Finding]:
+    """`where` is a condition on the state that marks those decisions, if one does."""
     share = sum(unsupported.values())
     if share >= 0.01:
         named = ", ".join(
             f"{label!r} ({part:.1%})" for label, part in list(unsupported.items())[:5]
         )
+        states = f"They lie chiefly where {where}" if where else "No one state column marks them"
         yield Finding(
             "unsupported_actions",
             _graded(share >= 0.05),
             f"In {share:.1%} of its decisions the policy takes an action that the log seldom or "
             f"never takes in similar states (a positivity violation). By action, those are "
-            f"{named}. What they earn is a guess that the interval does not cover. Try those "
-            "actions in such states, or have the policy do there what the log did. A state column "
-            "that was recorded after the action has the same effect: take any out of `state`.",
+            f"{named}. {states}. What they earn is a guess that the interval does not cover. Try "
+            "those actions in such states, or have the policy do there what the log did. A state "
+            "column that was recorded after the action has the same effect: take any out of "
+            "`state`.",
         )
 
 
@@ -107,7 +108,7 @@ def _debiasing(
         )
     # τ cannot fit the states that a closed segment never reaches, and need not.
     leans_on_tau = not sample.is_closed or figures["tau_correction"] > error
-    if figures["order"] > 1 and figures["tau_misfit"] > 1.5 and leans_on_tau:
+    if figures["lowest_order"] > 1 and figures["tau_misfit"] > 1.5 and leans_on_tau:
         yield Finding(
             "poor_tau",
             "caution",

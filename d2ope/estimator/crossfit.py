@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.stats import f as f_distribution
@@ -11,33 +12,27 @@ from scipy.stats import f as f_distribution
 from d2ope.core.settings import MAX_ORDER
 from d2ope.estimator.chain import MAX_BLOCKS, estimates_by_order, scores_by_order
 from d2ope.estimator.folds import Split
+from d2ope.estimator.influence import Influence, refit_influence
 from d2ope.estimator.sums import Sums
 from d2ope.util.arrays import Floats
 
 
 @dataclass(frozen=True)
 class EstimatesByOrder:
-    """The estimate at orders 1, 2, …, and each cluster's part in the error of each.
-
-    Attributes:
-        scores: Shape (orders, clusters). Their squares sum to the variance.
-        degrees_of_freedom: The degrees of freedom of that variance.
-    """
+    """The estimate at orders 1, 2, …, and the parts of the error of each."""
 
     estimates: Floats
-    scores: Floats
-    degrees_of_freedom: float
+    influence: Influence
 
     @property
     def std_errors(self) -> Floats:
-        errors: Floats = np.sqrt(np.sum(self.scores**2, axis=1))
-        return errors
+        return np.sqrt(self.influence.variance)
 
     def __sub__(self, other: EstimatesByOrder) -> EstimatesByOrder:
-        degrees_of_freedom = min(self.degrees_of_freedom, other.degrees_of_freedom)
-        return EstimatesByOrder(
-            self.estimates - other.estimates, self.scores - other.scores, degrees_of_freedom
-        )
+        return EstimatesByOrder(self.estimates - other.estimates, self.influence - other.influence)
+
+    def with_influence(self, **parts: Any) -> EstimatesByOrder:
+        return replace(self, influence=replace(self.influence, **parts))
 
 
 def cross_fit(folds: Sequence[Sums], split: Split, orders: int) -> tuple[EstimatesByOrder, Floats]:
@@ -55,28 +50,24 @@ def cross_fit(folds: Sequence[Sums], split: Split, orders: int) -> tuple[Estimat
     spread = np.sum(_departures(estimates, split) ** 2, axis=0) * per_repeat / (per_repeat - 1)
     ratio = np.divide(spread, within, out=np.zeros(orders), where=within > 0)
     agreement = f_distribution.sf(ratio, per_repeat - 1, split.clusters - per_repeat)
-    return replace(
-        by_order,
-        degrees_of_freedom=satterthwaite_degrees_of_freedom(by_order.scores[0], from_starts, split),
-    ), agreement
+    freedom = satterthwaite_degrees_of_freedom(by_order.influence.scores[0], from_starts, split)
+    return by_order.with_influence(degrees_of_freedom=freedom), agreement
 
 
 def pool(
     estimates: Floats, scores: Sequence[Floats], weights: Sequence[Floats], split: Split
 ) -> EstimatesByOrder:
     """The mean over folds. Each fold gives its estimates, and its clusters' scores and weights."""
-    pooled = np.zeros((estimates.shape[1], split.clusters))
-    for fold, own, weight, departure in zip(
-        split.folds, scores, weights, _departures(estimates, split), strict=True
+    folds, clusters = len(split.folds) // split.repeats, split.clusters
+    by_repeat = np.zeros((split.repeats, estimates.shape[1], clusters))
+    for at, (fold, own, weight, departure) in enumerate(
+        zip(split.folds, scores, weights, _departures(estimates, split), strict=True)
     ):
         # Scores are centred within the fold, so the fold's own departure is handed back to them.
-        pooled[:, fold.clusters] += (own + np.outer(departure, weight / weight.sum())) / len(scores)
-    degrees_of_freedom = split.clusters - 1
-    return EstimatesByOrder(
-        estimates.mean(axis=0),
-        pooled * np.sqrt(split.clusters / degrees_of_freedom),
-        degrees_of_freedom,
-    )
+        by_repeat[at // folds][:, fold.clusters] = own + np.outer(departure, weight / weight.sum())
+    by_repeat *= np.sqrt(clusters / (clusters - 1)) / folds
+    influence = Influence(by_repeat.mean(axis=0), refit_influence(by_repeat), clusters - 1)
+    return EstimatesByOrder(estimates.mean(axis=0), influence)
 
 
 def order_count(split: Split) -> int:

@@ -2,12 +2,14 @@
 
 A sampling unit is a user's `unit`, an episode or a stretch of time: the largest that leaves enough
 of them. It is never split. A cluster is one sampling unit, or several where they are plentiful.
+It is then made of subclusters, which keep a few sums of their own for a steadier variance.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -22,6 +24,7 @@ MIN_UNITS = 10
 MIN_STARTS = 10
 MIN_BLOCKS = 5
 MAX_CLUSTERS = 400
+MAX_SUBCLUSTERS = 32 * MAX_CLUSTERS
 # Below so many transitions: so many folds, and so many repeated splits. Where the log is small,
 # one split would leave the answer to the luck of the seed.
 FOLDS_AND_REPEATS = ((3_000, 4, 3), (40_000, 3, 2), (math.inf, 2, 1))
@@ -42,40 +45,55 @@ class Fold:
 
 @dataclass(frozen=True)
 class Split:
-    """The cluster of each row and each start. Start states that are fixed have none.
+    """The subcluster of each row and each start. Start states that are fixed have none.
 
     Attributes:
         folds: Those of every repeat, one repeat after another.
         units_kept_whole: False where there were too few units to hold any out.
     """
 
-    row_cluster: Ints
-    start_cluster: Ints | None
-    clusters: int
+    row_subcluster: Ints
+    start_subcluster: Ints | None
+    subclusters: int
     folds: tuple[Fold, ...]
     repeats: int
     units_kept_whole: bool
+
+    @property
+    def clusters(self) -> int:
+        return min(self.subclusters, MAX_CLUSTERS)
+
+    @cached_property
+    def row_cluster(self) -> Ints:
+        return self.row_subcluster % MAX_CLUSTERS
+
+    @cached_property
+    def start_cluster(self) -> Ints | None:
+        return None if self.start_subcluster is None else self.start_subcluster % MAX_CLUSTERS
 
     def held_out(self, log: Transitions, fold: Fold) -> tuple[Ints, Ints]:
         """The rows and the starts of a fold."""
         return self._members(log, np.isin(np.arange(self.clusters), fold.clusters))
 
+    def not_held_out(self, log: Transitions, fold: Fold) -> tuple[Ints, Ints]:
+        return self._members(log, ~np.isin(np.arange(self.clusters), fold.clusters))
+
     def training(self, log: Log, fold: Fold) -> Log:
         """What a fold's models learn from."""
-        rows, starts = self._members(log, ~np.isin(np.arange(self.clusters), fold.clusters))
+        rows, starts = self.not_held_out(log, fold)
         if log.start_episode is None:
             starts = some_of(starts, MAX_FIXED_STARTS, fold.seed)
         return log.subset(rows, starts)
 
     def within(self, starts: Flags) -> Split:
         """The split for some of the starts. They count as fixed if a fold would have too few."""
-        if self.start_cluster is None:
+        if self.start_subcluster is None:
             return self
-        clusters = np.unique(self.start_cluster[starts])
+        clusters = np.unique(self.start_subcluster[starts] % MAX_CLUSTERS)
         enough = len(clusters) >= MIN_STARTS and all(
             np.isin(fold.clusters, clusters).sum() >= 2 for fold in self.folds
         )
-        return replace(self, start_cluster=self.start_cluster[starts] if enough else None)
+        return replace(self, start_subcluster=self.start_subcluster[starts] if enough else None)
 
     def _members(self, log: Transitions, chosen: Flags) -> tuple[Ints, Ints]:
         rows = np.flatnonzero(chosen[self.row_cluster])
@@ -129,40 +147,66 @@ def plan_for(
     return plan
 
 
+class SamplingUnits(NamedTuple):
+    """The number of each row's sampling unit, and of each start's unless the starts are fixed."""
+
+    of_rows: Ints
+    of_starts: Ints | None
+
+
+@dataclass(frozen=True)
+class UnitSplit:
+    """The subcluster of each sampling unit. `outline` has the folds, and no rows."""
+
+    outline: Split
+    subcluster: Ints
+
+    @classmethod
+    def draw(cls, rows: Ints, starts: Ints, plan: FoldPlan, seed: int) -> UnitSplit:
+        """From each sampling unit's number of rows and of starts. Too few starts count as fixed."""
+        rng, nowhere = np.random.default_rng(seed), np.zeros(0, dtype=np.int64)
+        subcluster = _assign_subclusters(rows, rng)
+        cluster = subcluster % MAX_CLUSTERS
+        sizes = np.bincount(cluster, rows).astype(np.int64)
+        are_fixed = np.count_nonzero(starts) < max(MIN_STARTS, 2 * plan.folds)
+        has_start = np.bincount(cluster, starts * (not are_fixed)) > 0
+        assigned = [
+            fold
+            for _ in range(plan.repeats)
+            for fold in _assign_folds(sizes, has_start, plan.folds, rng)
+        ]
+        outline = Split(
+            row_subcluster=nowhere,
+            start_subcluster=None if are_fixed else nowhere,
+            subclusters=int(subcluster.max()) + 1,
+            folds=tuple(Fold(fold, int(rng.integers(2**31))) for fold in assigned),
+            repeats=plan.repeats,
+            units_kept_whole=plan.units_kept_whole,
+        )
+        return cls(outline, subcluster)
+
+    def at(self, units: SamplingUnits) -> Split:
+        are_fixed = units.of_starts is None or self.outline.start_subcluster is None
+        return replace(
+            self.outline,
+            row_subcluster=self.subcluster[units.of_rows],
+            start_subcluster=None if are_fixed else self.subcluster[units.of_starts],
+        )
+
+
 def split_log(log: Transitions, settings: Settings) -> Split:
-    rng = np.random.default_rng(settings.seed)
+    """For rows that are all at hand, whose sampling units can simply be numbered."""
     plan = plan_folds(log, settings)
     if plan.by_unit:
-        row_sampling_unit, episode_sampling_unit = log.episode_unit[log.episode], log.episode_unit
+        of_rows, of_episodes = log.episode_unit[log.episode], log.episode_unit
     else:
-        row_sampling_unit, episode_sampling_unit = _cut_long_episodes(log, plan.least)
-    start_sampling_unit = _sampling_units_of_starts(
-        log, row_sampling_unit, episode_sampling_unit, max(MIN_STARTS, 2 * plan.folds)
-    )
-
-    cluster = assign_clusters(
-        np.bincount(row_sampling_unit, minlength=episode_sampling_unit.max() + 1), rng
-    )
-    row_cluster, start_cluster = (
-        cluster[row_sampling_unit],
-        None if start_sampling_unit is None else cluster[start_sampling_unit],
-    )
-    rows = np.bincount(row_cluster)
-    folds = draw_folds(rows, rows[:0] if start_cluster is None else start_cluster, plan, rng)
-    return Split(row_cluster, start_cluster, len(rows), folds, plan.repeats, plan.units_kept_whole)
-
-
-def draw_folds(
-    rows: Ints, with_start: Ints, plan: FoldPlan, rng: np.random.Generator
-) -> tuple[Fold, ...]:
-    """From each cluster's number of rows, and the clusters that hold a start."""
-    has_start = np.isin(np.arange(len(rows)), with_start)
-    assigned = [
-        fold
-        for _ in range(plan.repeats)
-        for fold in _assign_folds(rows, has_start, plan.folds, rng)
-    ]
-    return tuple(Fold(fold, int(rng.integers(2**31))) for fold in assigned)
+        of_rows, of_episodes = _cut_long_episodes(log, plan.least)
+    of_starts = None
+    if log.start_episode is not None:
+        of_starts = of_rows if log.gamma == 0 else of_episodes[log.start_episode]
+    rows = np.bincount(of_rows, minlength=of_episodes.max() + 1)
+    starts = np.bincount(of_rows[:0] if of_starts is None else of_starts, minlength=len(rows))
+    return UnitSplit.draw(rows, starts, plan, settings.seed).at(SamplingUnits(of_rows, of_starts))
 
 
 def _cut_long_episodes(log: Transitions, least: int) -> tuple[Ints, Ints]:
@@ -178,24 +222,13 @@ def _cut_long_episodes(log: Transitions, least: int) -> tuple[Ints, Ints]:
     return first_stretch[log.episode] + within, first_stretch
 
 
-def _sampling_units_of_starts(
-    log: Transitions, row_sampling_unit: Ints, episode_sampling_unit: Ints, least: int
-) -> Ints | None:
-    if log.start_episode is None:
-        return None
-    if log.gamma == 0:
-        return row_sampling_unit
-    of_starts = episode_sampling_unit[log.start_episode]
-    return of_starts if len(np.unique(of_starts)) >= least else None
-
-
-def assign_clusters(rows: Ints, rng: np.random.Generator) -> Ints:
-    """The cluster of each sampling unit. Those with no row come last, so no cluster is empty."""
+def _assign_subclusters(rows: Ints, rng: np.random.Generator) -> Ints:
+    """Sampling units with no row come last, so that none is empty."""
     order = rng.permutation(len(rows))
     order = order[np.argsort(rows[order] == 0, kind="stable")]
-    cluster = np.empty(len(rows), dtype=np.int16)
-    cluster[order] = np.arange(len(rows)) % min(MAX_CLUSTERS, int(np.count_nonzero(rows)))
-    return cluster
+    subcluster = np.empty(len(rows), dtype=np.int16)
+    subcluster[order] = np.arange(len(rows)) % min(MAX_SUBCLUSTERS, int(np.count_nonzero(rows)))
+    return subcluster
 
 
 def _assign_folds(rows: Ints, has_start: Flags, folds: int, rng: np.random.Generator) -> list[Ints]:

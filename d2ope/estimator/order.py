@@ -1,4 +1,4 @@
-"""Lepski's rule for the order, the bias that remains, and Student's critical value."""
+"""Which orders to use: Lepski's rule finds the lowest, and those after it are blended in."""
 
 from __future__ import annotations
 
@@ -8,11 +8,14 @@ import numpy as np
 from scipy.stats import t as t_distribution
 
 from d2ope.estimator.crossfit import EstimatesByOrder
+from d2ope.estimator.influence import Influence
+from d2ope.util.arrays import Floats
 
 # A change counts when it is this many of its own standard errors, and this share of the estimate's.
 DIFFERENCE_ERRORS = 2.0
 SHARE_OF_ERROR = 0.25
 LOOK_AHEAD = 2
+BLENDED_ORDERS = 4
 MAX_RATIO = 0.9
 ROUNDING = 1e-9
 # Above this, h is more than sampling noise, and order 1's standard error misses the noise in Q.
@@ -20,7 +23,7 @@ IMBALANCE_FOR_ORDER_ONE = 4.0
 
 
 class Choice(NamedTuple):
-    """The chosen order.
+    """The lowest order whose bias does not show.
 
     Attributes:
         bias_left: What higher orders would still change. It widens the interval.
@@ -32,31 +35,70 @@ class Choice(NamedTuple):
     contracts: bool
 
 
+class Blend(NamedTuple):
+    """A weighted mean of the orders from `choice.order` to `order`."""
+
+    estimate: float
+    influence: Influence
+    order: int
+    choice: Choice
+
+    @property
+    def std_error(self) -> float:
+        return self.influence.std_error
+
+
+def blend(by_order: EstimatesByOrder, lowest: int, asked: int | Literal["auto"]) -> Blend:
+    """A number for `asked` gives that order alone.
+
+    A bias too small for Lepski's rule to see can still spoil the coverage, and each further order
+    takes out more of it. Inverse variances give an order a say only as far as it is not noisy.
+    """
+    if asked != "auto":
+        choice, count = Choice(asked, 0.0, contracts=True), 1
+    else:
+        choice = lepski_order(by_order, lowest)
+        count = BLENDED_ORDERS if choice.contracts else 1
+    used = slice(choice.order - 1, choice.order - 1 + count)
+    weights = np.zeros(len(by_order.estimates))
+    weights[used] = inverse_variance_weights(by_order.influence.seen_variance[used])
+    return Blend(
+        estimate=float(weights[used] @ by_order.estimates[used]),
+        influence=by_order.influence.mixed(weights),
+        order=int(np.flatnonzero(weights)[-1]) + 1,
+        choice=choice,
+    )
+
+
+def inverse_variance_weights(variances: Floats) -> Floats:
+    """An order with no variance is exact, so the first such takes all the weight."""
+    if not variances.all():
+        return np.asarray(np.eye(len(variances))[np.argmin(variances)])
+    precisions = variances.min() / variances
+    return np.asarray(precisions / precisions.sum())
+
+
 def lowest_order(by_order: EstimatesByOrder, imbalance_over_noise: float) -> int:
     """2 where h is more than noise. The noisier order 2 is, the more evidence that takes."""
-    first, second = by_order.std_errors[:2] ** 2
+    first, second = np.sum(by_order.influence.scores[:2] ** 2, axis=1)
     return (
         2 if imbalance_over_noise * first >= IMBALANCE_FOR_ORDER_ONE * max(first, second) > 0 else 1
     )
 
 
-def lepski_order(
-    by_order: EstimatesByOrder, lowest: int = 1, asked: int | Literal["auto"] = "auto"
-) -> Choice:
+def lepski_order(by_order: EstimatesByOrder, lowest: int = 1) -> Choice:
     """Lepski's rule: the first m from `lowest` at which neither k = m + 1 nor m + 2 has
 
         |η(k) - η(m)| > max(DIFFERENCE_ERRORS * its s.e., SHARE_OF_ERROR * the s.e. of η(m))
 
     From m = 2 it also stops if the next two terms stand above their noise and do not shrink.
-    A number for `asked` skips the rule.
     """
-    if asked != "auto":
-        return Choice(asked, 0.0, contracts=True)
     last = len(by_order.estimates)
     for order in range(min(lowest, last), last):
         ahead = range(order + 1, min(order + LOOK_AHEAD, last) + 1)
         if not any(_differs(by_order, order, higher) for higher in ahead):
-            return Choice(order, bias_left(by_order, order), contracts=True)
+            # Where no term has stood above its noise, there is no series to extend.
+            return Choice(order, bias_left(by_order, order) * (order > 1), contracts=True)
         # One larger term can follow a term that happened to be small. Two in a row do not.
         if order >= 2 and all(_term_ratio(by_order, higher) >= 1 for higher in ahead):
             return Choice(order, bias_left(by_order, order), contracts=False)
@@ -82,7 +124,8 @@ def critical_value(level: float, degrees_of_freedom: float) -> float:
 def _change(by_order: EstimatesByOrder, low: int, high: int) -> tuple[float, float]:
     """The size of the change between two orders, and its standard error."""
     size = abs(by_order.estimates[high - 1] - by_order.estimates[low - 1])
-    return float(size), float(np.linalg.norm(by_order.scores[high - 1] - by_order.scores[low - 1]))
+    scores = by_order.influence.scores
+    return float(size), float(np.linalg.norm(scores[high - 1] - scores[low - 1]))
 
 
 def _differs(by_order: EstimatesByOrder, low: int, high: int) -> bool:

@@ -11,13 +11,16 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from d2ope.core.transitions import Sample
+from d2ope.estimator.folds import Split
 from d2ope.estimator.sums import Terms
 from d2ope.util.arrays import Floats, Ints, sum_by
+from d2ope.util.keys import mixed
 
 MAXIMA = ("heaviest", "largest_delta")
 # Quarter octaves of |w|.
 BANDS = 256
 SELDOM_SEEN = 0.03
+SKETCH_BUCKETS = 8192
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,10 @@ class RowSums:
 
     Attributes:
         mass: Σ w (1 - γ) for each cluster. Over all rows its mean should be 1.
-        probe_delta: Σ probe δ for each probe and cluster.
+        delta_in_use: The count, the sum and the sum of squares of δ, where w is not 0.
+        w_sketch: Σ ±w in buckets. A row has the same sign and bucket under every policy, so the
+            difference of two sketches is as long as that of the weights.
+        by_subcluster: For single decisions, Σ w δ, the rows' weight, Σ Q̄ and the starts' weight.
         along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each cluster.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
@@ -42,10 +48,11 @@ class RowSums:
     start_fqe: float
     w: float
     w_squared: float
-    delta: float
+    delta_in_use: Floats
     delta_squared: float
     mass: Floats
-    probe_delta: Floats
+    w_sketch: Floats
+    by_subcluster: Floats
     along_episodes: Floats
     events: Floats
     products: Floats
@@ -62,7 +69,12 @@ class RowSums:
 
 
 def sum_over_rows(
-    terms: Terms, sample: Sample, row_cluster: Ints, clusters: int, usual_reward: float
+    terms: Terms,
+    sample: Sample,
+    row_cluster: Ints,
+    clusters: int,
+    usual_reward: float,
+    by_subcluster: Floats,
 ) -> RowSums:
     w, delta = terms.weight * terms.w, terms.weight * terms.delta
     weighted = w[:, None] * np.column_stack([terms.delta, terms.g])
@@ -71,16 +83,16 @@ def sum_over_rows(
     is_seldom_seen = sample.chance_seen is not None and sample.chance_seen < SELDOM_SEEN
     band = (BANDS / 2 + 4 * np.log2(np.abs(w) + 1e-300)).clip(0, BANDS - 1).astype(int)
     along, ending = sample.discount_since_start, 1 - sample.discount
+    in_use = delta[w != 0]
     return RowSums(
         rows=len(w),
         start_fqe=float(terms.start_weight @ terms.start_fqe),
         w=np.abs(w).sum(),
         w_squared=float(w @ w),
-        delta=delta.sum(),
+        delta_in_use=np.array([len(in_use), in_use.sum(), in_use @ in_use]),
         delta_squared=float(delta @ delta),
-        probe_delta=np.array(
-            [sum_by(row_cluster, one * delta, clusters) for one in terms.probes.T]
-        ),
+        w_sketch=_sketch(w, mixed(sample.episode, sample.step)),
+        by_subcluster=by_subcluster,
         mass=sum_by(row_cluster, w * ending, clusters),
         along_episodes=np.array(
             [sum_by(row_cluster, along * x, clusters) for x in (delta, terms.weight * ending)]
@@ -89,10 +101,25 @@ def sum_over_rows(
         products=weighted.T @ weighted,
         bands=np.array([np.bincount(band, minlength=BANDS), sum_by(band, np.abs(w), BANDS)]),
         heaviest=np.abs(w).max(initial=0),
-        largest_delta=np.abs(delta[w != 0]).max(initial=0),
+        largest_delta=np.abs(in_use).max(initial=0),
         population_w_squared=float(w @ terms.w),
         seldom_seen=np.sum(np.abs(w) * is_seldom_seen),
     )
+
+
+def _sketch(values: Floats, keys: Ints) -> Floats:
+    bucket, is_negative = np.divmod(keys % (2 * SKETCH_BUCKETS), 2)
+    return sum_by(bucket, values * (1 - 2 * is_negative), SKETCH_BUCKETS)
+
+
+def sum_by_subcluster(terms: Terms, split: Split, rows: Ints, starts: Ints) -> Floats:
+    totals, count = np.zeros((4, split.subclusters)), split.subclusters
+    of_rows = terms.weight * terms.w * terms.delta, terms.weight
+    totals[:2] = [sum_by(split.row_subcluster[rows], one, count) for one in of_rows]
+    if split.start_subcluster is not None:
+        of_starts = terms.start_weight * terms.start_value, terms.start_weight
+        totals[2:] = [sum_by(split.start_subcluster[starts], one, count) for one in of_starts]
+    return totals
 
 
 def weight_in_heaviest(bands: Floats, share_of_rows: float) -> float:

@@ -7,8 +7,8 @@ For row j, with f̄ the mean of f over the target's actions:
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from d2ope.core.transitions import Sample
 from d2ope.errors import InputError
 from d2ope.nuisance import OmegaModel, QModel, TauModel
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics, combined
-from d2ope.nuisance.protocols import OffersProbes, reported_by
+from d2ope.nuisance.moments import Moments, Parts
+from d2ope.nuisance.protocols import HasLinearPart, Targetable, reported_by
 from d2ope.util.arrays import Floats, Ints, sum_by
 
 
@@ -35,14 +36,29 @@ class Models:
     def fit_diagnostics(self) -> FitDiagnostics:
         return combined(reported_by(self.q), reported_by(self.omega))
 
+    @classmethod
+    def of(cls, q: QModel, omega: OmegaModel, tau: TauModel) -> Models:
+        """Their linear parts are yet to be solved."""
+        return cls(q, omega, tau, q.targeting(omega) if isinstance(q, Targetable) else None)
+
+    def moments(self, sample: Sample, parts: Parts) -> dict[str, Moments]:
+        return {
+            name: model.moments(sample, parts)
+            for name, model in vars(self).items()
+            if isinstance(model, HasLinearPart)
+        }
+
+    def solved(self, moments: Mapping[str, Moments]) -> Models:
+        return replace(
+            self, **{name: vars(self)[name].solved(own) for name, own in moments.items()}
+        )
+
 
 class Terms(NamedTuple):
     """Q̄ (before and after targeting) and v̄ at each start, and the rest at each row.
 
     Attributes:
         ahead: γ Q̄(s').
-        probes: Changes to w, one to a column. The first would remove more of its imbalance. Any
-            others are the size of the noise in its fit.
         weight: A row's part in every mean, and `start_weight` a start's.
     """
 
@@ -55,7 +71,6 @@ class Terms(NamedTuple):
     ahead: Floats
     delta: Floats
     w: Floats
-    probes: Floats
     u: Floats
     g: Floats
 
@@ -97,8 +112,7 @@ class Sums:
 def terms(sample: Sample, models: Models) -> Terms:
     rows, (states, actions) = len(sample), sample.policy.shape
     q = _checked("Q", models.q.values(sample), (states, actions))
-    w, probes = _weights_and_probes(models.omega, sample)
-    w, probes = _checked("ω", w, (rows,)), _checked("ω", probes, (rows, probes.shape[-1]))
+    w = _checked("ω", models.omega.weights(sample), (rows,))
     towers = models.tau.towers(sample)
     width = np.shape(towers.v_mean)[-1]
     u, v = (_checked("τ", tower, (rows, width)) for tower in (towers.u, towers.v))
@@ -116,7 +130,6 @@ def terms(sample: Sample, models: Models) -> Terms:
         ahead=sample.discount * value[sample.next_state],
         delta=sample.td_error(taken, value),
         w=w,
-        probes=probes,
         u=u,
         g=v - sample.discount[:, None] * v_mean[sample.next_state],
     )
@@ -143,13 +156,6 @@ def sum_terms(terms: Terms, row_cluster: Ints, start_cluster: Ints, clusters: in
         u_delta=u_delta,
         u_g=u_g,
     )
-
-
-def _weights_and_probes(omega: OmegaModel, sample: Sample) -> tuple[Floats, Floats]:
-    """Most models offer no probes."""
-    if isinstance(omega, OffersProbes):
-        return omega.weights_and_probes(sample)
-    return omega.weights(sample), np.zeros((len(sample), 1))
 
 
 def _checked(name: str, output: Floats, shape: tuple[int, ...]) -> Floats:

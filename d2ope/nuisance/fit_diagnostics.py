@@ -11,7 +11,6 @@ class FitDiagnostics(NamedTuple):
     Attributes:
         q_unsettled: How far, in the reward's units, Q's last round moved the estimate, if the
             rounds ran out while the fit was still improving.
-        shared_features: How many of Q's features were learned from the same rows as the weights.
         propensity_misfit: The held-out log loss for each row that π removes from an estimated b.
         propensity_lean: How much of π's preferences that b would take on if let, in logits.
         exact_weights: Whether w is known, and was not learned.
@@ -19,7 +18,6 @@ class FitDiagnostics(NamedTuple):
     """
 
     q_unsettled: float = 0.0
-    shared_features: int = 0
     propensity_misfit: float = 0.0
     propensity_lean: float = 0.0
     exact_weights: bool = False
@@ -30,4 +28,4 @@ def combined(q: FitDiagnostics, omega: FitDiagnostics) -> FitDiagnostics:
     """Under exact weights no error in Q can bias the estimate, so Q's figures do not count."""
     if omega.exact_weights:
         return omega
-    return omega._replace(q_unsettled=q.q_unsettled, shared_features=q.shared_features)
+    return omega._replace(q_unsettled=q.q_unsettled)

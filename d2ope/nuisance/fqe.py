@@ -23,11 +23,12 @@ from d2ope.nuisance.features.encoding import category_columns
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.levels import LevelEffects, LevelEffectsLearner
 from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
+from d2ope.nuisance.omega import NetworkWeights
 from d2ope.nuisance.propensities.ratios import action_ratio, clipped_ratio
 from d2ope.nuisance.protocols import OmegaModel
-from d2ope.nuisance.targeting import Targeting, TargetingLearner, td_errors
+from d2ope.nuisance.targeting import Targeting, td_errors
 from d2ope.nuisance.training import basis_for
-from d2ope.nuisance.trees import NewTrees, TreeBoosting, add_trees, predict
+from d2ope.nuisance.trees import NewTrees, TreeBoosting, add_trees, held_out_slope, predict
 from d2ope.util.arrays import Floats, Ints, discounted_cumsum, some_of, variance
 from d2ope.util.boosters import load_booster
 
@@ -53,7 +54,7 @@ class BoostedQ:
 
     @property
     def fit_diagnostics(self) -> FitDiagnostics:
-        return FitDiagnostics(q_unsettled=self.unsettled, shared_features=len(self.basis.sizes))
+        return FitDiagnostics(q_unsettled=self.unsettled)
 
     def values(self, sample: Sample) -> Floats:
         """The trees are asked only about actions that the target or the log takes."""
@@ -77,17 +78,20 @@ class BoostedQ:
                 q[at + rows, action] += self.scale * added
         return q
 
-    def fit_targeting(self, sample: Sample, omega: OmegaModel) -> Targeting | None:
-        """What to add to the trees, once ω shows where the target goes."""
-        return TargetingLearner().fit(sample, self, omega)
+    def targeting(self, omega: OmegaModel) -> Targeting | None:
+        """None where the weights are exact, or do not balance the features that this would use."""
+        return Targeting(self, omega) if isinstance(omega, NetworkWeights) else None
 
 
 @dataclass(frozen=True)
 class FittedQEvaluation:
-    """The default learner of Q. The rounds, the trees and the backups grow with the log.
+    """The default learner of Q. Held-out rows size its trees and its steps, and say when it stops.
 
     Attributes:
+        rounds: The most. Only a log with little noise goes on gaining for so long.
         patience: Rounds without a held-out gain, after which the fit stops.
+        rows_to_converge: With fewer, Q takes a few small steps and stays smooth. The weights can
+            correct a smooth error, but not the rough one that converging on few rows would leave.
         trace_decay: 1 - λ on a small log. Long backups have noisy labels.
         rows_for_two_draws: On a larger log, one sampled action beside the logged one is enough
             for each backup.
@@ -97,8 +101,10 @@ class FittedQEvaluation:
 
     trees: TreeBoosting = field(default_factory=TreeBoosting)
     levels: LevelEffectsLearner = field(default_factory=LevelEffectsLearner)
-    rounds: int = 18
-    patience: int = 5
+    rounds: int = 80
+    patience: int = 6
+    rows_to_converge: int = 10_000
+    rounds_on_few_rows: int = 20
     trace_decay: float = 0.3
     rows_for_two_draws: int = 50_000
 
@@ -136,13 +142,15 @@ class FittedQEvaluation:
         if booster is None:
             return BoostedQ(basis, offset)
 
-        new_trees = NewTrees(booster, table, fitted)
+        new_trees, capacity = NewTrees(booster, table, fitted), trees.least_capacity(len(sample))
         q, value = np.zeros(len(sample)), np.zeros(len(sample.states))
         best, gain, best_gain, waited = BoostedQ(basis, offset), 0.0, 0.0, 0
-        rounds = int(self.rounds * growth(len(sample)) ** 0.2)
+        converges = len(sample) >= self.rows_to_converge
+        rounds = self.rounds if converges else min(self.rounds, self.rounds_on_few_rows)
         for round_ in range(1, rounds + 1):
             correction = retrace_correction(delta, traces)
             labels = (q + correction)[fitted] / scale
+            booster.reset_parameter(capacity._asdict())
             if not add_trees(booster, labels, weights[fitted], trees.per_round):
                 break
             at_pairs = scale * new_trees()
@@ -155,6 +163,9 @@ class FittedQEvaluation:
             gain += variance(correction[held_out], weights[held_out])
             gain -= variance((correction - added)[held_out], weights[held_out])
             waited += 1
+            if converges:
+                slope = held_out_slope(correction[held_out], added[held_out], weights[held_out])
+                capacity = trees.next_capacity(capacity, len(sample), slope)
             if gain > best_gain:
                 step = abs(offset - previous + moved[sample.start].mean()) * (round_ == rounds)
                 best = BoostedQ(basis, offset, scale, booster, booster.current_iteration(), step)

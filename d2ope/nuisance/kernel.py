@@ -11,23 +11,25 @@ so that the new weights balance the kernel's functions too.
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor
 from torch.nn.functional import pad
 
 from d2ope.core.transitions import Sample, States
 from d2ope.nuisance.features.encoding import Encoder, category_columns, level_codes, state_keys
+from d2ope.nuisance.moments import PARTS, Moments, Parts
 from d2ope.nuisance.networks import growth, in_chunks, tensor
-from d2ope.util.arrays import Floats, Ints, some_of
+from d2ope.util.arrays import Floats, Ints, sum_by
 
 # The prior size of the constant, beside that of 1 for the rest of the kernel.
 CONSTANT = 3.0
-RUN = 500
+# Rows at a time, so that their features stay in the processor's cache.
+BATCH = 1024
 
 
 @dataclass(frozen=True)
@@ -88,149 +90,123 @@ def _levels(states: States, column: int) -> Tensor:
 
 @dataclass(frozen=True)
 class KernelCorrection:
-    """Some functions of the state, each a constant plus a sum over the landmarks.
+    """φᵀβ, as a constant plus a sum over the landmarks.
 
-    The first is φᵀβ. The second is what the next weaker ridge would add to it. On a large log, the
-    rest show how noisy β is: each is how far one part of the rows pulls it.
+    Attributes:
+        ridges: Strongest first.
+        tolerance: The weakest ridge is taken whose held-out imbalance is within this factor of the
+            least. That errs towards noise, which the interval covers, and away from bias.
+        coefficients: The constant's come first. None until it is solved.
     """
 
     kernel: LaplacianKernel
-    constants: Tensor
-    coefficients: Tensor
+    ridges: tuple[float, ...] = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
+    tolerance: float = 1.2
+    coefficients: Tensor | None = None
 
     def __call__(self, states: States) -> Floats:
+        if (coefficients := self.coefficients) is None:
+            return np.zeros(len(states))
+
         def at(rows: slice) -> Tensor:
-            # With so few columns, this way round is three times as quick.
-            return (self.coefficients.T @ self.kernel(states[rows]).T).T + self.constants
+            return self.kernel(states[rows]) @ coefficients[1:] + coefficients[0]
 
         return in_chunks(at, len(states)).double().numpy()
 
+    def moments(self, sample: Sample, w: Floats, ratio: Floats, parts: Parts) -> Moments:
+        """For each part, before whitening. `w` and `ratio` include the sampling weights."""
+        width = 1 + len(self.kernel.landmarks)
+        flow, (w_g, at_starts) = np.zeros((PARTS, width, width)), np.zeros((2, PARTS, width))
+        for part, rows in _in_batches(parts.of_rows):
+            states, place = np.unique(
+                np.append(sample.state[rows], sample.next_state[rows]), return_inverse=True
+            )
+            features = self._features(sample.states[states])
+            here, g = features[place[: len(rows)]], features[place[len(rows) :]]
+            g *= -sample.discount[rows, None].astype(np.float32)
+            g += here
+            w_g[part] += w[rows].astype(np.float32) @ g
+            g *= ratio[rows, None].astype(np.float32)
+            flow[part] += g.T @ here
+        weights = sample.start_weights
+        for part, starts in _in_batches(parts.of_starts):
+            features = self._features(sample.states[sample.start[starts]])
+            at_starts[part] += weights[starts].astype(np.float32) @ features
+        return {
+            "flow": flow,
+            "w_g": w_g,
+            "weight": sum_by(parts.of_rows, sample.row_weights, PARTS),
+            "at_starts": at_starts,
+            "start_weight": sum_by(parts.of_starts, weights, PARTS),
+        }
 
-class Moments(NamedTuple):
-    """For each part of the rows: Σ (π / b) g φᵀ, and the imbalance rows * E_G φ - Σ w g."""
+    def solved(self, moments: Moments) -> KernelCorrection:
+        to_phi = block_diag([CONSTANT], _nystrom_whitening(self.kernel))
+        flows, imbalances = to_phi.T @ moments["flow"] @ to_phi, _imbalances(moments) @ to_phi
+        losses = [held_out_imbalance(flows, imbalances, ridge) for ridge in self.ridges]
+        best = max(at for at, loss in enumerate(losses) if loss <= self.tolerance * min(losses))
+        beta = _solved(flows.sum(axis=0), imbalances.sum(axis=0), self.ridges[best])
+        return replace(self, coefficients=tensor(to_phi @ beta))
 
-    flow: Tensor
-    imbalance: Tensor
+    def _features(self, states: States) -> Floats:
+        return pad(self.kernel(states), (1, 0), value=1.0).numpy()
 
 
 @dataclass(frozen=True)
 class KernelCritic:
     """Attributes:
     landmarks: On a small log. They grow with it, to `max_landmarks`.
-    ridges: Strongest first. The last only shows what the one before it has left.
-    tolerance: The weakest ridge is taken whose held-out imbalance is within this factor of the
-        least. That errs towards noise, which the interval covers, and away from bias.
-    parts: The rows are held out in so many parts.
-    max_rows: It learns from no more. A sample with more is large.
     """
 
     landmarks: int = 256
     max_landmarks: int = 512
-    ridges: tuple[float, ...] = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1)
-    tolerance: float = 1.2
-    parts: int = 4
-    max_rows: int = 40_000
 
-    def is_large(self, sample: Sample) -> bool:
-        """Whether the held-out rows are so many that the noise in β may show beside theirs."""
-        return len(sample) > self.max_rows
-
-    def fit(
-        self,
-        sample: Sample,
-        encoder: Encoder,
-        w: Floats,
-        ratio: Floats,
-        rng: np.random.Generator,
-        idle: Collection[int] = (),
+    def unsolved(
+        self, sample: Sample, encoder: Encoder, rng: np.random.Generator, idle: Collection[int] = ()
     ) -> KernelCorrection:
         count = min(self.max_landmarks, int(self.landmarks * growth(len(sample)) ** 0.25))
-        kernel = LaplacianKernel.among(sample.states[sample.state], encoder, count, rng, idle)
-        whitening = _nystrom_whitening(kernel)
-        moments = self._moments(sample, kernel, whitening, w, ratio, rng)
-        losses = [held_out_imbalance(moments, ridge) for ridge in self.ridges[:-1]]
-        best = max(at for at, loss in enumerate(losses) if loss <= self.tolerance * min(losses))
-        flow, imbalance = (part.sum(dim=0) for part in moments)
-        chosen, weaker = (_solved(flow, imbalance, ridge) for ridge in self.ridges[best : best + 2])
-        pulls = pulls_of_parts(moments, chosen, self.ridges[best]) if self.is_large(sample) else ()
-        betas = torch.stack([chosen, weaker - chosen, *pulls], dim=1)
-        return KernelCorrection(kernel, CONSTANT * betas[0], whitening @ betas[1:])
-
-    def _moments(
-        self,
-        sample: Sample,
-        kernel: LaplacianKernel,
-        whitening: Tensor,
-        w: Floats,
-        ratio: Floats,
-        rng: np.random.Generator,
-    ) -> Moments:
-        def features(states: Ints) -> Tensor:
-            return in_chunks(lambda rows: kernel(sample.states[states[rows]]), len(states))
-
-        # Neighbouring rows stay together, since their imbalances cancel along an episode.
-        runs = np.arange(len(sample)) // RUN
-        rows = np.flatnonzero(
-            np.isin(runs, some_of(np.unique(runs), self.max_rows // RUN, int(rng.integers(2**31))))
+        return KernelCorrection(
+            LaplacianKernel.among(sample.states[sample.state], encoder, count, rng, idle)
         )
-        to_phi = pad(whitening, (1, 0, 1, 0))
-        to_phi[0, 0] = CONSTANT
-        flows, imbalances = [], []
-        for part in np.array_split(rows, self.parts):
-            states, place = np.unique(
-                np.append(sample.state[part], sample.next_state[part]), return_inverse=True
-            )
-            phi = pad(features(states), (1, 0), value=1.0) @ to_phi
-            here = phi[place[: len(part)]]
-            g = here - tensor(sample.discount[part, None]) * phi[place[len(part) :]]
-            starts = _starts_of(sample, part)
-            shares = tensor(sample.start_weights[starts] / sample.start_weights[starts].sum())
-            at_start = pad(shares @ features(sample.start[starts]), (1, 0), value=1.0) @ to_phi
-            imbalances.append(
-                float(sample.relative_weights[part].sum()) * at_start - tensor(w[part]) @ g
-            )
-            flows.append(g.mul_(tensor(ratio[part, None])).T @ here)
-        return Moments(torch.stack(flows), torch.stack(imbalances))
 
 
-def held_out_imbalance(moments: Moments, ridge: float) -> float:
+def _in_batches(parts: Ints) -> Iterator[tuple[int, Ints]]:
+    for part in range(PARTS):
+        members = np.flatnonzero(parts == part)
+        for at in range(0, len(members), BATCH):
+            yield part, members[at : at + BATCH]
+
+
+def _imbalances(moments: Moments) -> Floats:
+    """rows * E_G φ - Σ w g for each part, from its own starts if every part has some."""
+    at_starts, start_weight = moments["at_starts"], moments["start_weight"][:, None]
+    if not start_weight.all():
+        at_starts, start_weight = at_starts.sum(axis=0), start_weight.sum()
+    imbalances: Floats = moments["weight"][:, None] * at_starts / start_weight - moments["w_g"]
+    return imbalances
+
+
+def held_out_imbalance(flows: Floats, imbalances: Floats, ridge: float) -> float:
     """Σ over parts of ‖its imbalance - its flow β‖², with β from the other parts.
 
     That is the paper's kernel loss: the worst imbalance over the kernel space's unit ball.
     """
-    flows, imbalances = moments
-    betas = _solved(flows.sum(dim=0) - flows, imbalances.sum(dim=0) - imbalances, ridge)
+    betas = _solved(flows.sum(axis=0) - flows, imbalances.sum(axis=0) - imbalances, ridge)
     left = imbalances - (flows @ betas[..., None])[..., 0]
-    return float(left.square().sum().nan_to_num(np.inf))
+    return float(np.nan_to_num(np.sum(left**2), nan=np.inf))
 
 
-def pulls_of_parts(moments: Moments, beta: Tensor, ridge: float) -> Tensor:
-    """Each part's influence on β. Their outer products sum to its variance, as in a jackknife."""
-    left, parts = moments.imbalance - moments.flow @ beta, len(moments.flow)
-    influence = _solved(moments.flow.sum(dim=0), left - left.mean(dim=0), ridge)
-    return influence.mul_((parts / (parts - 1)) ** 0.5)
-
-
-def _solved(flow: Tensor, imbalance: Tensor, ridge: float) -> Tensor:
+def _solved(flow: Floats, imbalance: Floats, ridge: float) -> Floats:
     # With NumPy: torch's batched solver can hang once its number of threads has been changed.
-    system = flow.numpy() + ridge * np.eye(flow.shape[-1])
-    return tensor(np.linalg.solve(system, imbalance.numpy()[..., None])[..., 0])
+    return np.linalg.solve(flow + ridge * np.eye(flow.shape[-1]), imbalance[..., None])[..., 0]
 
 
-def _starts_of(sample: Sample, rows: Ints) -> Ints:
-    """Which starts are those of the rows' own episodes, or else all."""
-    own = np.arange(0)
-    if sample.start_episode is not None:
-        own = np.flatnonzero(np.isin(sample.start_episode, sample.episode[rows]))
-    return some_of(own if len(own) else np.arange(len(sample.start)), max(len(rows), 500))
-
-
-def _nystrom_whitening(kernel: LaplacianKernel) -> Tensor:
+def _nystrom_whitening(kernel: LaplacianKernel) -> Floats:
     """L⁻ᵀ, where L Lᵀ is the kernel among the landmarks. φ(s) is k(s, landmarks) L⁻ᵀ."""
     squares = torch.cdist(kernel.landmarks.double(), kernel.landmarks.double()).square()
     for levels in kernel.levels.values():
         squares += 2 * (levels[:, None] != levels)
     identity = torch.eye(len(squares), dtype=torch.float64)
     root = torch.linalg.cholesky((-squares.sqrt() / kernel.bandwidth).exp() + 1e-3 * identity)
-    whitening: Tensor = torch.linalg.solve_triangular(root, identity, upper=False).T.float()
+    whitening: Floats = torch.linalg.solve_triangular(root, identity, upper=False).T.numpy()
     return whitening

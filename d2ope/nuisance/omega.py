@@ -28,13 +28,16 @@ from d2ope.nuisance.features.design import (
 )
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.kernel import KernelCorrection, KernelCritic
+from d2ope.nuisance.moments import Moments, Parts
 from d2ope.nuisance.networks import Adam, growth, start_mean, tensor
-from d2ope.nuisance.propensities.ratios import action_ratio, weighted_ratio
+from d2ope.nuisance.propensities.ratios import action_ratio, clipped_ratio, weighted_ratio
 from d2ope.nuisance.protocols import OmegaModel, reported_by
 from d2ope.nuisance.training import basis_for
 from d2ope.util.arrays import Floats
 
-LEAST_ROOM = 0.1
+LEAST_CONFINEMENT = 0.1
+# With more training rows, the held-out ones are precise enough to show the kernel's stray weight.
+ROWS_TO_CONFINE = 40_000
 
 
 class RatioNetwork(nn.Module):
@@ -95,7 +98,7 @@ class PropensityWeights:
 
 @dataclass(frozen=True)
 class NetworkWeights:
-    """w = (effective horizon * network(s, a) + room * the kernel's correction) * π / b."""
+    """w = (effective horizon * network(s, a) + confinement * the kernel's correction) * π / b."""
 
     basis: Basis
     contrasts: Contrasts
@@ -128,9 +131,12 @@ class NetworkWeights:
         return cast("Floats", sample.memo[self.network])
 
     def weights(self, sample: Sample) -> Floats:
-        return self.weights_and_probes(sample)[0]
+        visits = self.effective_horizon * self.network_ratio(sample)
+        if self.kernel is not None:
+            visits = visits + self.confinement(sample) * self.kernel(sample.states[sample.state])
+        return visits * design_matrices(sample, self.basis).ratio
 
-    def room(self, sample: Sample) -> Floats:
+    def confinement(self, sample: Sample) -> Floats:
         """On a large log, the kernel adds little weight where the network finds few visits.
 
         Q is at its worst there, as next to a crash, and would turn stray weight into error.
@@ -138,15 +144,18 @@ class NetworkWeights:
         if not self.confines_kernel:
             return np.ones(len(sample))
         visits = self.network_ratio(sample)
-        return (2 * visits + LEAST_ROOM) / (visits + 1 + LEAST_ROOM)
+        return (2 * visits + LEAST_CONFINEMENT) / (visits + 1 + LEAST_CONFINEMENT)
 
-    def weights_and_probes(self, sample: Sample) -> tuple[Floats, Floats]:
-        """w, and the changes to it that `KernelCorrection` lists."""
-        ratio, added = design_matrices(sample, self.basis).ratio, np.zeros((len(sample), 2))
-        if self.kernel is not None:
-            added = self.room(sample)[:, None] * self.kernel(sample.states[sample.state])
-        w = (self.effective_horizon * self.network_ratio(sample) + added[:, 0]) * ratio
-        return w, added[:, 1:] * ratio[:, None]
+    def moments(self, sample: Sample, parts: Parts) -> Moments:
+        if self.kernel is None:
+            return {}
+        ratio = clipped_ratio(design_matrices(sample, self.basis).ratio, self.basis)
+        ratio *= sample.row_weights
+        w = self.effective_horizon * self.network_ratio(sample) * ratio
+        return self.kernel.moments(sample, w, ratio * self.confinement(sample), parts)
+
+    def solved(self, moments: Moments) -> NetworkWeights:
+        return replace(self, kernel=self.kernel and self.kernel.solved(moments))
 
 
 @dataclass(frozen=True)
@@ -173,7 +182,7 @@ class MinimaxOmega:
     kernel: KernelCritic | None = field(default_factory=KernelCritic)
 
     def fit(self, sample: Sample, seed: int) -> NetworkWeights | PropensityWeights:
-        """Minimise `omega_minimax_loss` plus a penalty on w², then balance the kernel too."""
+        """Minimise `omega_minimax_loss` plus a penalty on w². The kernel is left to `solved`."""
         basis = basis_for(sample, seed)
         if sample.has_exact_weights:
             return PropensityWeights(
@@ -206,11 +215,8 @@ class MinimaxOmega:
         model = replace(model, effective_horizon=normalised)
         if self.kernel is None:
             return model
-        w, encoder = normalised * model.network_ratio(sample) * ratio, basis.dictionary.encoder
-        model = replace(model, confines_kernel=self.kernel.is_large(sample))
-        confined_ratio = ratio * model.room(sample)
-        kernel = self.kernel.fit(sample, encoder, w, confined_ratio, rng, basis.idle_columns)
-        return replace(model, kernel=kernel)
+        kernel = self.kernel.unsolved(sample, basis.dictionary.encoder, rng, basis.idle_columns)
+        return replace(model, kernel=kernel, confines_kernel=len(sample) > ROWS_TO_CONFINE)
 
     def held_out_loss(self, model: NetworkWeights, sample: Sample) -> float:
         w = tensor(model.weights(sample) * sample.relative_weights)

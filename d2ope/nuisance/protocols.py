@@ -13,10 +13,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
+from d2ope.nuisance.moments import Moments, Parts
 from d2ope.util.arrays import Floats
 
 
@@ -89,17 +90,18 @@ class ReportsFit(Protocol):
 class Targetable(Protocol):
     """A model of Q that can be corrected once ω is known. Any other is used as it is."""
 
-    def fit_targeting(
-        self, sample: Sample, omega: OmegaModel
-    ) -> Callable[[Sample], tuple[Floats, Floats]] | None:
+    def targeting(self, omega: OmegaModel) -> Callable[[Sample], tuple[Floats, Floats]] | None:
         """What to add to Q at each row, and to its mean over the target at each state."""
 
 
 @runtime_checkable
-class OffersProbes(Protocol):
-    """A model of ω that can show how much its own fit matters."""
+class HasLinearPart(Protocol):
+    """A model with a part that is solved from sums over every training row, after its fit."""
 
-    def weights_and_probes(self, sample: Sample) -> tuple[Floats, Floats]: ...
+    def moments(self, sample: Sample, parts: Parts) -> Moments:
+        """The sums over one chunk of the rows."""
+
+    def solved(self, moments: Moments) -> Self: ...
 
 
 def reported_by(model: object) -> FitDiagnostics:

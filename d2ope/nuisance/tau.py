@@ -24,6 +24,7 @@ from d2ope.nuisance.features.design import (
     design_matrices,
     subsample,
 )
+from d2ope.nuisance.moments import Moments, Parts
 from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
 from d2ope.nuisance.omega import MinimaxOmega, OmegaOnBasis, on_basis
 from d2ope.nuisance.propensities.ratios import clipped_ratio
@@ -47,11 +48,15 @@ class Correction(nn.Module):
 
 @dataclass(frozen=True)
 class TwoTowers:
+    """`penalty` and `strength` are as in `last_layer_from`."""
+
     omega: OmegaOnBasis
     state_width: int
     contrasts: Contrasts
     correction: Correction
-    last_layer: Floats
+    penalty: Floats
+    strength: float = 0.0
+    last_layer: Floats | None = None
 
     def linear_part(self, sample: Sample, design: DesignMatrices) -> tuple[Tensor, Tensor]:
         """u before its last layer and without the correction, and the ratio π / b at each row.
@@ -68,16 +73,33 @@ class TwoTowers:
         return linear + ratio * nn.functional.pad(self.correction(features), padding)
 
     def towers(self, sample: Sample) -> Towers:
-        design = design_matrices(sample, self.omega.basis)
-        u_features = self.corrected(
-            *self.linear_part(sample, design), design.of_state[sample.state]
-        )
-        of_state, contrast = design.of_state[:, : self.state_width], self.contrasts(design.contrast)
+        assert self.last_layer is not None
+        u_features, of_state, contrast = self._features(sample)
         return Towers(
             u=u_features.numpy() @ self.last_layer,
             v=torch.cat([of_state[sample.state], contrast], dim=1).numpy(),
             v_mean=nn.functional.pad(of_state, (0, contrast.shape[1])).numpy(),
         )
+
+    def moments(self, sample: Sample, parts: Parts | None = None) -> Moments:
+        u_features, of_state, contrast = self._features(sample)
+        weighted = (tensor(sample.row_weights)[:, None] * u_features).double().numpy()
+        return {
+            "u_g": weighted.T @ bellman_difference(sample, of_state, contrast).double().numpy(),
+            "u_u": weighted.T @ weighted,
+            "weight": np.array(sample.row_weights.sum()),
+        }
+
+    def solved(self, moments: Moments) -> TwoTowers:
+        return replace(self, last_layer=last_layer_from(moments, self.penalty, self.strength))
+
+    def _features(self, sample: Sample) -> tuple[Tensor, Tensor, Tensor]:
+        """u before its last layer, and the two parts of v."""
+        design = design_matrices(sample, self.omega.basis)
+        u_features = self.corrected(
+            *self.linear_part(sample, design), design.of_state[sample.state]
+        )
+        return u_features, design.of_state[:, : self.state_width], self.contrasts(design.contrast)
 
 
 @dataclass(frozen=True)
@@ -121,7 +143,8 @@ class MinimaxTau:
         most = MAX_CONTRASTS if self.wide else int(self.contrasts * capacity**0.35)
         contrasts = Contrasts.fit(design.contrast, sample.relative_weights, most)
         correction = Correction(design.of_state.shape[1], self.hidden, len(sizes), rng)
-        model = TwoTowers(omega, 1 + len(sizes), contrasts, correction, np.zeros(0))
+        penalty = 1 / np.append(sizes, np.ones(len(contrasts.sizes)))
+        model = TwoTowers(omega, 1 + len(sizes), contrasts, correction, penalty)
 
         # Every moment is a mean of u times something, so u carries the sampling weights.
         shares = tensor(sample.relative_weights)[:, None]
@@ -130,7 +153,7 @@ class MinimaxTau:
         g = bellman_difference(
             sample, design.of_state[:, : model.state_width], contrasts(design.contrast)
         )
-        ridge = torch.from_numpy(1 / np.append(sizes, np.ones(len(contrasts.sizes))) / len(sample))
+        ridge = torch.from_numpy(penalty / len(sample))
         fitted, held_out = (
             torch.from_numpy(some_of(rows, 20_000)) for rows in inner_split(len(sample))
         )
@@ -150,14 +173,13 @@ class MinimaxTau:
                 else (u_features_at(solved_on), g[solved_on])
             )
             u = u_features.double() @ solve_last_layer(*solved, ridge, strength)
-            penalty = strength * (u[:, 1:].square().mean(dim=0) * ridge).sum()
-            return tau_minimax_loss(u, g[rows].double()) + penalty
+            size = (u[:, 1:].square().mean(dim=0) * ridge).sum()
+            return tau_minimax_loss(u, g[rows].double()) + strength * size
 
         steps = int(self.steps * capacity**0.4)
         schedule = Schedule(self.batch, steps, self.learning_rate, patience=1, check=6)
         train(correction, loss, len(sample), schedule, rng, lambda rows: loss(rows, fitted))
-        last = solve_last_layer(model.corrected(linear, ratio, features), g, ridge, strength)
-        return replace(model, last_layer=last.numpy())
+        return replace(model, strength=strength).solved(model.moments(sample))
 
     def held_out_loss(self, model: TauModel, sample: Sample) -> float:
         u, v, v_mean = model.towers(sample)
@@ -188,17 +210,30 @@ def tau_minimax_loss(u: Tensor, g: Tensor) -> Tensor:
 
 
 def solve_last_layer(u_features: Tensor, g: Tensor, ridge: Tensor, strength: float) -> Tensor:
-    """W such that u = u_features @ W has mean u gᵀ near I.
+    """W such that u = u_features @ W has mean u gᵀ near I."""
+    u_features, rows = u_features.double(), len(g)
+    means = u_features.T @ g.double() / rows, u_features.T @ u_features / rows
+    return _solve_from_means(*means, rows, ridge, strength)
 
-    The constant, which is the slowest mode, is solved exactly. The rest are solved with a ridge.
-    """
-    u_features, g = u_features.double(), g.double()
-    rows, width = u_features.shape
-    moments = u_features.T @ g / rows
+
+def last_layer_from(moments: Moments, penalty: Floats, strength: float) -> Floats:
+    """The same from sums over the rows. The ridge is `penalty` over their number."""
+    rows = float(moments["weight"])
+    u_g, u_u, ridge = (
+        torch.from_numpy(x / rows) for x in (moments["u_g"], moments["u_u"], penalty)
+    )
+    return _solve_from_means(u_g, u_u, rows, ridge, strength).numpy()
+
+
+def _solve_from_means(
+    moments: Tensor, gram: Tensor, rows: float, ridge: Tensor, strength: float
+) -> Tensor:
+    """The constant, which is the slowest mode, is solved exactly, and the rest with a ridge."""
+    width = len(gram)
     constant = torch.eye(width, 1, dtype=torch.float64) / moments[0, 0].clamp(min=0.5 / rows)
     others = torch.eye(width, dtype=torch.float64)[:, 1:] - constant * moments[1:, 0]
     cross = others.T @ moments[:, 1:]
-    spread = others.T @ (u_features.T @ u_features / rows) @ others + torch.diag(ridge)
+    spread = others.T @ gram @ others + torch.diag(ridge)
     explained = torch.linalg.solve(spread, cross)
     rest = (
         others

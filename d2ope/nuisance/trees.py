@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import lightgbm as lgb
 import numpy as np
@@ -13,15 +14,33 @@ from d2ope.nuisance.networks import growth, inner_split
 from d2ope.util.arrays import Floats, Ints, variance
 
 REPEATABLE = {"deterministic": True, "force_col_wise": True, "num_threads": 1, "verbose": -1}
+LEAF_GROWTH = 1.2
+
+
+class Capacity(NamedTuple):
+    """The next trees' step and size, under LightGBM's names for them."""
+
+    learning_rate: float
+    num_leaves: int
 
 
 @dataclass(frozen=True)
 class TreeBoosting:
-    """The leaves, and the rows in each, grow with the log. Held-out rows choose the ridge."""
+    """Held-out rows choose the leaves' ridge, and after each round the next one's `Capacity`.
+
+    Attributes:
+        learning_rate: The least. `leaves` is the least too, and grows with the log.
+        most_step: The largest share of its labels that one round may take.
+        most_growth: How many times the least number of leaves a tree may have.
+        faithful: Trees grow while held-out rows bear out more than this share of what they fit.
+    """
 
     per_round: int = 2
     learning_rate: float = 0.2
+    most_step: float = 0.9
     leaves: int = 8
+    most_growth: int = 4
+    faithful: float = 0.85
     rows_per_leaf: int = 10
     leaf_ridges: tuple[float, ...] = (8, 100)
     rows_for_single_trees: int = 100_000
@@ -33,6 +52,24 @@ class TreeBoosting:
         step = 1 - (1 - self.learning_rate) ** self.per_round
         return replace(self, per_round=1, learning_rate=step)
 
+    def least_capacity(self, rows: int) -> Capacity:
+        return Capacity(self.learning_rate, int(self.leaves * growth(rows) ** 0.35))
+
+    def next_capacity(self, last: Capacity, rows: int, slope: float) -> Capacity:
+        """`slope` is the last round's `held_out_slope`.
+
+        Trees that fit only signal can be larger, and take nearly a full step, so that Q converges
+        in few rounds. Trees that fit noise fall back to small steps, which average it out.
+        """
+        least, step = self.least_capacity(rows), 1 - (1 - last.learning_rate) ** self.per_round
+        borne_out = min(1.0, max(0.0, step * slope))
+        step = (step + self.most_step * borne_out**2) / 2
+        leaves = round(last.num_leaves * LEAF_GROWTH ** (1 if borne_out > self.faithful else -1))
+        return Capacity(
+            learning_rate=max(least.learning_rate, 1 - (1 - step) ** (1 / self.per_round)),
+            num_leaves=min(max(leaves, least.num_leaves), self.most_growth * least.num_leaves),
+        )
+
     def start(self, sample: Sample, table: Floats, labels: Floats, seed: int) -> lgb.Booster | None:
         """A booster with no trees yet, or None where there is nothing to split on.
 
@@ -40,10 +77,12 @@ class TreeBoosting:
         action.
         """
         capacity, (fitted, held_out) = growth(len(sample)), inner_split(len(sample))
+        least = self.least_capacity(len(sample))
         parameters = {
             "objective": "none",
             "learning_rate": self.learning_rate,
-            "num_leaves": int(self.leaves * capacity**0.35),
+            # Linear leaves get their working memory once, so this has to be the most.
+            "num_leaves": self.most_growth * least.num_leaves,
             "min_data_in_leaf": int(self.rows_per_leaf * capacity**0.35),
             "lambda_l2": 10,
             # Flat leaves cannot follow a trend past the log's edge, where the target may go.
@@ -67,7 +106,7 @@ class TreeBoosting:
 
         def held_out_loss(ridge: float) -> float:
             """Of one tree at full strength. It is the second: the first always has flat leaves."""
-            trial = lgb.Booster({**booster.params, "linear_lambda": ridge}, data)
+            trial = lgb.Booster({**booster.params, "linear_lambda": ridge, **least._asdict()}, data)
             add_trees(trial, labels[fitted], weights[fitted], 2)
             first, second = (predict(trial, table[held_out], tree, 1) for tree in range(2))
             return variance(
@@ -101,6 +140,13 @@ class NewTrees:
         added[~self._is_fitted] = predict(self._booster, self._others, self._trees)
         self._trees = self._booster.current_iteration()
         return added
+
+
+def held_out_slope(wanted: Floats, added: Floats, weights: Floats) -> float:
+    """The multiple of what a round added that would have fitted held-out labels best."""
+    centred = added - np.average(added, weights=weights)
+    size = float(weights @ centred**2)
+    return float(weights @ (centred * wanted)) / size if size else 0.0
 
 
 def add_trees(booster: lgb.Booster, labels: Floats, weights: Floats, count: int) -> bool:

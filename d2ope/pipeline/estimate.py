@@ -30,16 +30,15 @@ from d2ope.diagnostics.figures import (
 from d2ope.diagnostics.overlap import Overlap
 from d2ope.diagnostics.positivity import PositivitySensitivity
 from d2ope.diagnostics.profile import PeriodScores, action_shares, weight_curve
+from d2ope.diagnostics.reach import Reach
 from d2ope.diagnostics.returns import returns_figures
 from d2ope.diagnostics.suspicions import Suspicion, that_matter
-from d2ope.diagnostics.verdict import judge
+from d2ope.diagnostics.verdict import judge, overlap_findings
 from d2ope.estimator.bound import bound_cannot_honour, finite_sample_bound
 from d2ope.estimator.folds import Split
 from d2ope.estimator.interval import Debiased, debias
 from d2ope.estimator.row_sums import RowSums
-from d2ope.estimator.std_error import (
-    paper_std_error,
-)
+from d2ope.estimator.std_error import paper_std_error
 from d2ope.estimator.sums import Sums
 from d2ope.pipeline.held_out import HeldOut
 
@@ -64,10 +63,12 @@ class RunContext:
 
 @dataclass(frozen=True)
 class LogChecks:
-    """What the log alone shows, before any policy is valued."""
+    """What the log shows without Q, ω or τ. Only `reach` depends on the policy."""
 
     figures: Mapping[str, float] = field(default_factory=dict)
     suspicions: tuple[Suspicion, ...] = ()
+    idle_columns: frozenset[int] = frozenset()
+    reach: Reach = field(default_factory=Reach)
 
 
 @dataclass(frozen=True)
@@ -112,15 +113,12 @@ def estimate_from_sums(
     """Add up the parts, debias, and judge the answer."""
     folds = [reduce(HeldOut.__add__, filter(None, fold)) for fold in parts]
     seen = _Evidence(sample, split, context.log or LogSummary.of(sample), folds)
-    # Single decisions have no horizon over which the two models' shared errors could build up.
-    shared_features = folds[0].fit_diagnostics.shared_features if sample.gamma else 0
     found = debias(
         seen.sums,
         seen.row_sums,
         split,
         seen.log,
         context.settings,
-        shared_features,
         has_exact_weights=sample.has_exact_weights,
     )
     figures = _figures(seen, found, {**context.counts, **checks.figures})
@@ -132,7 +130,7 @@ def estimate_from_sums(
     return EstimateWithInfluence(
         result=_result(seen, found, figures, findings, context, by_period),
         by_order=found.candidates,
-        std_errors=found.std_errors,
+        blend=found.blend,
         lowest_order=found.lowest_order,
         positivity=PositivitySensitivity.of(untried, seen.log.rewards, seen.row_sums),
         episode_scores=episode_scores(seen.check_sums.by_episode),
@@ -167,10 +165,12 @@ def _findings(
     checks: LogChecks,
 ) -> tuple[Finding, ...]:
     """Worst first."""
-    sample, estimate, error = seen.sample, found.estimate, found.std_error
+    sample, estimate, error = seen.sample, found.blend.estimate, found.blend.std_error
     findings = [
         *context.findings,
-        *judge(figures, estimate, error, seen.unsupported(), sample, seen.log.rewards),
+        *overlap_findings(seen.unsupported(), checks.reach.unsupported_where),
+        *checks.reach.findings(),
+        *judge(figures, estimate, error, sample, seen.log.rewards),
         *that_matter(checks.suspicions, error / max(figures["mean_weight"], 1.0)),
         *check_findings(seen.check_sums, sample, context.audit, figures, estimate, error),
         *range_findings(sample),
@@ -187,15 +187,15 @@ def _result(
     context: RunContext,
     by_period: PeriodScores,
 ) -> Result:
-    sample, split, settings, order = seen.sample, seen.split, context.settings, found.choice.order
-    headline = found.intervals[order - 1]
+    sample, split, settings = seen.sample, seen.split, context.settings
+    headline, error, order = found.headline, found.blend.std_error, found.blend.order
     assert headline.lower is not None
     assert headline.upper is not None
     others = _other_estimates(sample, split, settings, seen.folds, found.intervals[0])
     return Result(
         policy=context.policy,
-        estimate=found.estimate,
-        std_error=found.std_error,
+        estimate=headline.estimate,
+        std_error=error,
         lower=headline.lower,
         upper=headline.upper,
         level=settings.level,
@@ -211,7 +211,7 @@ def _result(
             dates=context.audit.dates,
             actions=action_shares(seen.overlap, sample.actions),
             weights=weight_curve(seen.row_sums),
-            values=by_period.around(found.estimate, found.std_error),
+            values=by_period.around(headline.estimate, error),
             mean_wait=context.audit.mean_wait,
         ),
     )

@@ -33,7 +33,7 @@ MAX_BYTES = 2 * 1024**3
 class FitCache:
     def __init__(self, folder: Path, keep: timedelta, problem: Problem, settings: Settings) -> None:
         self._folder, self._keep = folder, keep
-        buckets, problem = problem.whole and problem.whole.buckets, problem.for_training()
+        buckets, problem = problem.whole.buckets, problem.for_training()
         shared = _digest(_code(), settings.model_dump_json(), buckets, *_contents(problem.log))
         self._inputs: dict[str | None, str] = {None: shared}
         for name, sample in problem.samples.items():

@@ -10,8 +10,8 @@ from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
 from d2ope.core.totals import LogSummary
 from d2ope.core.transitions import Segment
-from d2ope.estimator.buckets import BucketSplit, split_buckets
-from d2ope.estimator.folds import Split, split_log
+from d2ope.estimator.buckets import Splitter, splitter_for
+from d2ope.estimator.folds import Split
 from d2ope.estimator.missing_rewards import MissingRewardModel, completed, predict_missing
 from d2ope.pipeline.held_out import usual_reward_of
 from d2ope.pipeline.partitions import View
@@ -25,24 +25,17 @@ class FoldedLog:
     fair_split: Split
     training: Problem
     training_split: Split
-    buckets: BucketSplit | None = None
+    splitter: Splitter
     outcome: str | None = None
     missing: tuple[MissingRewardModel, ...] | None = None
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> FoldedLog:
-        if problem.whole is None:
-            split = split_log(problem.log, settings)
-            return cls(problem, split, problem, split)
-        buckets, training = split_buckets(problem.whole, settings), problem.for_training()
-        fair_split, training_split = map(buckets.of, problem.whole.samples)
-        return cls(
-            problem,
-            training_split if training is problem else fair_split,
-            training,
-            training_split,
-            buckets,
-        )
+        splitter, training = splitter_for(problem.whole, settings), problem.for_training()
+        fair_split, training_split = map(splitter.of, problem.whole.samples)
+        if training is problem:
+            fair_split = training_split
+        return cls(problem, fair_split, training, training_split, splitter)
 
     def for_outcome(self, name: str) -> FoldedLog:
         fair = self.fair.for_outcome(name)
@@ -67,13 +60,15 @@ class FoldedLog:
         return self.fair.summary(self.outcome, segment)
 
     def view(self, policy: str, segment: str | None, *, starts_are_fixed: bool) -> View:
-        assert self.fair.whole is not None
-        assert self.buckets is not None
         return View(
-            *(self.fair.whole.totals, self.buckets, policy, self.outcome, segment),
-            starts_are_fixed,
-            usual_reward_of(self.fair.log),
-            self.missing,
+            totals=self.fair.whole.totals,
+            splitter=self.splitter,
+            policy=policy,
+            outcome=self.outcome,
+            segment=segment,
+            starts_are_fixed=starts_are_fixed,
+            usual_reward=usual_reward_of(self.fair.log),
+            missing=self.missing,
         )
 
     def findings(self, settings: Settings) -> Iterator[Finding]:

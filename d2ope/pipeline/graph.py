@@ -18,7 +18,7 @@ from d2ope.core.transitions import Sample, Segment
 from d2ope.decisions.kept_rows import MOST_KEPT
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.estimator.bound import bound_cannot_honour
-from d2ope.estimator.folds import Fold, Split
+from d2ope.estimator.folds import Split
 from d2ope.nuisance import QModel
 from d2ope.nuisance.defaults import ChosenLearners, with_defaults
 from d2ope.nuisance.features.basis import Basis
@@ -29,7 +29,6 @@ from d2ope.nuisance.tabular import empty_table
 from d2ope.pipeline import stages
 from d2ope.pipeline.estimate import LogChecks, RunContext
 from d2ope.pipeline.folded import FoldedLog
-from d2ope.pipeline.held_out import HeldOut, part_count
 from d2ope.pipeline.partitions import in_tasks
 from d2ope.pipeline.preflight import check_settings
 from d2ope.pipeline.runner import Pending, Runner, Step, ThreadRunner, available_cores
@@ -232,7 +231,13 @@ def _fit_weights(
     learners, bases = shared.run.learners, shared.bases
     omega = target.for_each_fold(stages.fit_omega, shared.each_fold(learners.omega), bases)
     tau = target.for_each_fold(stages.fit_tau, shared.each_fold(learners.tau), bases, omega)
-    return target.for_each_fold(stages.assemble, q, omega, tau, shared.each_fold(reward_range))
+    moments: Sequence[object] = shared.each_fold([])
+    log = shared.rows.summary()
+    # With exact weights, what the linear fits leave is no bias.
+    if log.learned_from < log.transitions and not target.sample.has_exact_weights:
+        moments = _over_partitions(stages.sum_moments, target, shared.rows, q, omega, tau)
+    inputs = q, omega, tau, moments, shared.each_fold(reward_range)
+    return target.for_each_fold(stages.assemble, *inputs)
 
 
 def _debias(
@@ -242,34 +247,31 @@ def _debias(
     checks: Pending[LogChecks],
     models: list[Pending[stages.Assembled]],
 ) -> Pending[EstimateWithInfluence]:
-    by_fold = enumerate(zip(target.split.folds, shared.run.logging, models, strict=True), 1)
-    parts = [
-        _sum_held_out(target, shared.rows, number, fold, *fits, context.audit)
-        for number, (fold, *fits) in by_fold
-    ]
+    checks = target.submit(stages.check_reach, shared.run.logging[0], checks)
+    inputs = shared.run.logging, models, shared.each_fold(context.audit)
+    parts = _over_partitions(stages.sum_blocks, target, shared.rows, *inputs)
     context = replace(context, log=shared.rows.summary(target.segment))
     return target.submit(stages.debias, context, checks, parts)
 
 
-def _sum_held_out(
-    target: _Target, rows: FoldedLog, number: int, fold: Fold, *fits: object
-) -> Sequence[Pending[HeldOut | None]]:
-    if rows.fair.whole is None:
-        count = part_count(target.split)
-        return [
-            target.submit(stages.sum_blocks, fold, (at, count), *fits, fold=number, part=at + 1)
-            for at in range(count)
-        ]
+def _over_partitions(
+    stage: Callable[..., T], target: _Target, rows: FoldedLog, *inputs: Sequence[object]
+) -> list[list[Pending[T]]]:
+    """For each fold, the tasks that between them read the whole log."""
     step, split = target.step, target.split
     view = rows.view(step.policy or "", step.segment, starts_are_fixed=split.start_cluster is None)
-    share = split.repeats / len(split.folds)
+    # Only a log in several partitions takes long enough for its rows to be counted off.
+    share = split.repeats / len(split.folds) * (len(rows.fair.whole.partitions) > 1)
     return [
-        target.runner.submit(
-            stages.sum_partitions,
-            replace(step, fold=number, part=part, rows=round(share * sum(map(len, addresses)))),
-            *(addresses, view, fold, *fits),
-        )
-        for part, addresses in enumerate(in_tasks(rows.fair.whole.partitions), 1)
+        [
+            target.runner.submit(
+                stage,
+                replace(step, fold=number, part=part, rows=round(share * sum(map(len, addresses)))),
+                *(addresses, view, *own),
+            )
+            for part, addresses in enumerate(in_tasks(rows.fair.whole.partitions), 1)
+        ]
+        for number, own in enumerate(zip(split.folds, *inputs, strict=True), 1)
     ]
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,11 @@ from d2ope.diagnostics.check_sums import CheckSums, sum_for_checks
 from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_rows
 from d2ope.estimator.bound import ClippingBounds, sum_clipped
 from d2ope.estimator.folds import Fold, Split
-from d2ope.estimator.row_sums import RowSums, sum_over_rows
+from d2ope.estimator.row_sums import RowSums, sum_by_subcluster, sum_over_rows
 from d2ope.estimator.sums import Models, Sums, sum_terms, terms
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.util.arrays import Floats, Ints, some_of
 
-ROWS_PER_PART = 250_000
 CELLS_PER_CHUNK = 2_000_000
 MAX_CHUNK = 16_384
 
@@ -50,25 +50,10 @@ class Fits(NamedTuple):
     bounds: ClippingBounds | None
 
 
-def part_count(split: Split) -> int:
-    """Parts for each fold. It depends on the log alone, so that any runner adds up the same."""
-    return -(-len(split.row_cluster) * split.repeats // len(split.folds) // ROWS_PER_PART)
-
-
-def sum_part(
-    sample: Sample,
-    split: Split,
-    fold: Fold,
-    part: tuple[int, int],
-    models: Models,
-    logging_probabilities: Callable[[States], Floats] | None,
-    bounds: ClippingBounds | None = None,
-    audit: Audit = NO_AUDIT,
-) -> HeldOut:
-    """`part` is (index, count). `bounds` is given where a finite-sample bound is wanted."""
-    rows, starts = (np.array_split(all_, part[1])[part[0]] for all_ in split.held_out(sample, fold))
-    fits = Fits(models, logging_probabilities, bounds)
-    return sum_rows(sample, split, fold, rows, starts, fits, audit, usual_reward_of(sample))
+def sum_fold(sample: Sample, split: Split, fold: Fold, fits: Fits) -> HeldOut:
+    """For rows that are all at hand."""
+    rows, starts = split.held_out(sample, fold)
+    return sum_rows(sample, split, fold, rows, starts, fits, NO_AUDIT, usual_reward_of(sample))
 
 
 def usual_reward_of(log: Transitions) -> float:
@@ -96,9 +81,10 @@ def sum_rows(
         if split.start_cluster is not None:
             start_cluster = position[split.start_cluster[starts]]
         logging = logging_at_rows(chunk, logging_probabilities)
+        fine = np.zeros((4, 1)) if sample.gamma else sum_by_subcluster(found, split, rows, starts)
         return HeldOut(
             sum_terms(found, row_cluster, start_cluster, clusters),
-            sum_over_rows(found, chunk, row_cluster, clusters, usual_reward),
+            sum_over_rows(found, chunk, row_cluster, clusters, usual_reward, fine),
             count_overlap(chunk, logging),
             sum_for_checks(found, chunk, logging, audit, split.row_cluster[rows], split.clusters),
             sum_clipped(found, chunk, bounds),
@@ -107,8 +93,11 @@ def sum_rows(
             bounds,
         )
 
+    return reduce(HeldOut.__add__, starmap(summed, in_chunks(sample, rows, starts)))
+
+
+def in_chunks(sample: Sample, rows: Ints, starts: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """So few at a time that the models' working arrays stay small."""
     size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))
     count = max(1, -(-max(len(rows), len(starts)) // size))
-    return reduce(
-        HeldOut.__add__, map(summed, np.array_split(rows, count), np.array_split(starts, count))
-    )
+    return zip(np.array_split(rows, count), np.array_split(starts, count), strict=True)

@@ -1,4 +1,4 @@
-"""The map step for a large log: a worker reads its own partitions, and gives back their sums."""
+"""The map step: a worker reads its own partitions, and gives back their sums."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from d2ope.core.partition import Partition
 from d2ope.core.totals import Totals
 from d2ope.core.transitions import Sample
 from d2ope.core.whole import Address
-from d2ope.estimator.buckets import BucketSplit
+from d2ope.estimator.buckets import Splitter
 from d2ope.estimator.folds import Fold, Split
 from d2ope.estimator.missing_rewards import MissingRewardModel, completed, predict_missing
 from d2ope.pipeline.held_out import Fits, HeldOut, sum_rows
@@ -24,7 +24,7 @@ class View:
     """How a partition is seen for one policy, one outcome and one set of starts."""
 
     totals: Totals
-    buckets: BucketSplit
+    splitter: Splitter
     policy: str
     outcome: str | None
     segment: str | None
@@ -33,17 +33,20 @@ class View:
     missing: Sequence[MissingRewardModel] | None
 
     def of(self, partition: Partition) -> tuple[Sample, Split]:
-        log, split = partition.transitions(self.totals, self.outcome), self.buckets.of(partition)
+        log, split = partition.transitions(self.totals, self.outcome), self.splitter.of(partition)
         if self.missing is not None:
             log = completed(log, *predict_missing(log, split, self.missing))
-        sample, start_cluster = partition.sample(log, self.policy, self.totals), split.start_cluster
+        sample, start_subcluster = (
+            partition.sample(log, self.policy, self.totals),
+            split.start_subcluster,
+        )
         if self.segment is not None:
             segment = partition.segment(self.segment, self.totals)
-            if start_cluster is not None:
-                start_cluster = start_cluster[segment.members[sample.start]]
+            if start_subcluster is not None:
+                start_subcluster = start_subcluster[segment.members[sample.start]]
             sample = sample.within(segment)
         return sample, replace(
-            split, start_cluster=None if self.starts_are_fixed else start_cluster
+            split, start_subcluster=None if self.starts_are_fixed else start_subcluster
         )
 
 

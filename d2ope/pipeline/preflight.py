@@ -6,8 +6,7 @@ from d2ope.core.problem import Problem
 from d2ope.core.settings import Comparing, Settings
 from d2ope.errors import InputError
 from d2ope.estimator.bound import check_rewards
-from d2ope.estimator.buckets import split_buckets
-from d2ope.estimator.folds import plan_folds
+from d2ope.estimator.buckets import splitter_for
 
 
 def check_settings(problem: Problem, settings: Settings, comparing: Comparing) -> None:
@@ -20,7 +19,4 @@ def check_settings(problem: Problem, settings: Settings, comparing: Comparing) -
             '`bandwidth` is "auto", so each look would value another policy. With '
             "`planned_transitions`, set it to a number: `d2ope check` shows which it would choose."
         )
-    if problem.whole is None:
-        plan_folds(problem.log, settings)
-    else:
-        split_buckets(problem.whole, settings)
+    splitter_for(problem.whole, settings)

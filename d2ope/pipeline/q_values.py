@@ -22,11 +22,11 @@ from d2ope.estimator.chain import q_corrections
 from d2ope.estimator.crossfit import order_count, pool
 from d2ope.estimator.folds import Fold, Split
 from d2ope.estimator.looks import critical_value_for
-from d2ope.estimator.order import lepski_order
+from d2ope.estimator.order import Choice, lepski_order
 from d2ope.estimator.sums import Models
 from d2ope.nuisance import QModel, TauModel
 from d2ope.nuisance.tabular import TableTau
-from d2ope.pipeline.held_out import sum_part
+from d2ope.pipeline.held_out import Fits, sum_fold
 from d2ope.util.arrays import Floats, Ints
 
 # Fewer examples of a state and action than these give `unreliable` and `caution`.
@@ -65,7 +65,7 @@ class _NoWeights:
 def gather(
     sample: Sample, split: Split, fold: Fold, points: QPoints, q: QModel, tau: TauModel
 ) -> QEvidence:
-    sums = sum_part(sample, split, fold, (0, 1), Models(q, _NoWeights(), tau), None).sums
+    sums = sum_fold(sample, split, fold, Fits(Models(q, _NoWeights(), tau), None, None)).sums
     asked = _as_rows(sample, points)[1]
     at_points = q.values(asked)[asked.state, asked.action]
     return QEvidence(
@@ -86,7 +86,7 @@ def with_q_values(
     supports = _support(sample, asked, table)
     least, most = _anything(sample)
     # Order 1 is the fitted Q alone, which has no standard error.
-    wanted = 2 if settings.order == 1 else settings.order
+    wanted = None if settings.order == "auto" else Choice(max(2, settings.order), 0.0, True)
     transitions = result.diagnostics["transitions"]
     critical, values = critical_value_for(settings, transitions, split.clusters - 1), []
     for at, (row, action, support) in enumerate(zip(rows, asked.action, supports, strict=True)):
@@ -96,7 +96,7 @@ def with_q_values(
             [fold.weight for fold in folds],
             split,
         )
-        order, bias_left, contracts = lepski_order(by_order, 2, wanted)
+        order, bias_left, contracts = wanted or lepski_order(by_order, 2)
         estimate, error = (
             float(by_order.estimates[order - 1]),
             float(by_order.std_errors[order - 1]),

@@ -16,6 +16,7 @@ from d2ope.decisions.evaluation import about_outcome, evaluate_all
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.diagnostics import assumptions, returns
 from d2ope.diagnostics.of_log import suspicions_of
+from d2ope.diagnostics.reach import measure_reach
 from d2ope.estimator.bound import ClippingBounds, clipping_bounds
 from d2ope.estimator.folds import Fold, Split
 from d2ope.estimator.missing_rewards import MissingRewardModel, model_missing
@@ -23,19 +24,19 @@ from d2ope.estimator.sums import Models, terms
 from d2ope.nuisance import OmegaLearner, OmegaModel, QLearner, QModel, TauLearner, TauModel
 from d2ope.nuisance.features.basis import Basis, BasisLearner
 from d2ope.nuisance.features.design import subsample
-from d2ope.nuisance.networks import growth
+from d2ope.nuisance.features.relevance import idle_columns
+from d2ope.nuisance.moments import Parts
 from d2ope.nuisance.propensities.behaviour import LoggingPolicy, LoggingPolicyLearner
 from d2ope.nuisance.propensities.ratios import recalibrated
-from d2ope.nuisance.protocols import Targetable
 from d2ope.nuisance.tabular import TableTau
 from d2ope.nuisance.training import TrainingSample
 from d2ope.pipeline import partitions, q_values
 from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
-from d2ope.pipeline.held_out import Fits, HeldOut, sum_part
+from d2ope.pipeline.held_out import Fits, HeldOut
+from d2ope.pipeline.linear_fits import ModelMoments, moments_of, moments_of_partition, total
 from d2ope.pipeline.threads import single_threaded
 
-ROWS_FOR_ASSEMBLY = 4000
-MAX_ROWS_FOR_ASSEMBLY = 140_000
+ROWS_FOR_BOUNDS = 140_000
 
 
 class Assembled(NamedTuple):
@@ -49,7 +50,17 @@ class Assembled(NamedTuple):
 def check_assumptions(
     log: Transitions, settings: Settings, decisions: SampledDecisions | None, reward: str
 ) -> LogChecks:
-    return LogChecks(assumptions.measure(log, settings.seed), suspicions_of(log, decisions, reward))
+    figures = assumptions.measure(log, settings.seed)
+    return LogChecks(figures, suspicions_of(log, decisions, reward), idle_columns(log))
+
+
+@single_threaded()
+def check_reach(
+    sample: Sample, split: Split, logging: LoggingPolicy, checks: LogChecks
+) -> LogChecks:
+    reach = measure_reach(sample, logging, checks.idle_columns, split.folds[0].seed)
+    figures = {**checks.figures, "share_beyond_log": reach.departure.share}
+    return replace(checks, figures=figures, reach=reach)
 
 
 @single_threaded()
@@ -109,6 +120,23 @@ def fit_tau(
 
 
 @single_threaded()
+def sum_moments(
+    addresses: list[Address],
+    view: partitions.View,
+    fold: Fold,
+    q: QModel,
+    omega: OmegaModel,
+    tau: TauModel,
+) -> ModelMoments:
+    models = Models.of(q, omega, tau)
+    return total(
+        chunk
+        for address in addresses
+        for chunk in moments_of_partition(*view.of(address.read()), fold, models)
+    )
+
+
+@single_threaded()
 def assemble(
     sample: Sample,
     split: Split,
@@ -116,35 +144,23 @@ def assemble(
     q: QModel,
     omega: OmegaModel,
     tau: TauModel,
+    moments: list[ModelMoments],
     reward_range: tuple[float, float] | None,
 ) -> Assembled:
-    training = split.training(sample, fold)
-    training = subsample(
-        training, min(MAX_ROWS_FOR_ASSEMBLY, int(ROWS_FOR_ASSEMBLY * growth(len(training)) ** 0.85))
-    )
-    targeting = q.fit_targeting(training, omega) if isinstance(q, Targetable) else None
-    models = Models(q, omega, tau, targeting)
+    """Solve the linear fits. `moments` is empty where the sample is the whole log."""
+    training, models = split.training(sample, fold), Models.of(q, omega, tau)
+    models = models.solved(total(moments or moments_of(training, Parts.in_runs(training), models)))
     if reward_range is None:
         return Assembled(models, None)
-    can_end = bool((sample.discount == 0).any())
-    return Assembled(models, clipping_bounds(terms(training, models), reward_range, can_end))
+    found, can_end = (
+        terms(subsample(training, ROWS_FOR_BOUNDS), models),
+        (sample.discount == 0).any(),
+    )
+    return Assembled(models, clipping_bounds(found, reward_range, bool(can_end)))
 
 
 @single_threaded()
 def sum_blocks(
-    sample: Sample,
-    split: Split,
-    fold: Fold,
-    part: tuple[int, int],
-    logging: LoggingPolicy,
-    fitted: Assembled,
-    audit: Audit,
-) -> HeldOut:
-    return sum_part(sample, split, fold, part, fitted.models, logging, fitted.bounds, audit)
-
-
-@single_threaded()
-def sum_partitions(
     addresses: list[Address],
     view: partitions.View,
     fold: Fold,
@@ -230,6 +246,7 @@ FITS = frozenset({fit_logging_policy, fit_basis, recalibrate, fit_q, fit_omega, 
 # The graph in the Prefect UI drops Greek letters.
 STAGES: dict[Callable[..., Any], str] = {
     check_assumptions: "check assumptions",
+    check_reach: "check reach",
     check_segment: "check segment",
     model_missing_rewards: "model missing rewards",
     fit_logging_policy: "fit logging policy",
@@ -238,9 +255,9 @@ STAGES: dict[Callable[..., Any], str] = {
     fit_q: "fit Q",
     fit_omega: "fit omega",
     fit_tau: "fit tau",
+    sum_moments: "sum moments",
     assemble: "assemble models",
     sum_blocks: "sum blocks",
-    sum_partitions: "sum blocks",
     debias: "debias",
     add_baselines: "add baselines",
     correct_q: "correct Q",

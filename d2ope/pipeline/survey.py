@@ -15,6 +15,7 @@ from d2ope.diagnostics.continuous import range_findings
 from d2ope.diagnostics.of_log import suspicions_of
 from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_rows
 from d2ope.diagnostics.propensities import PropensitySums, propensity_findings, sum_propensities
+from d2ope.diagnostics.reach import unsupported_states
 from d2ope.diagnostics.suspicions import that_matter
 from d2ope.diagnostics.verdict import overlap_findings
 from d2ope.estimator.folds import split_log
@@ -60,7 +61,8 @@ def survey_policies(problem: Problem, seed: int = 0) -> dict[str, PolicySurvey]:
         sums = reduce(PropensitySums.__add__, (sum_propensities(*one) for one in asked))
         unsupported = overlap.unsupported(sample.actions)
         of_propensities = propensity_findings(sums, sample, 1, sum(unsupported.values()))
+        of_overlap = overlap_findings(unsupported, unsupported_states(*asked[0]))
         surveys[name] = PolicySurvey(
-            unsupported, [*overlap_findings(unsupported), *range_findings(sample), *of_propensities]
+            unsupported, [*of_overlap, *range_findings(sample), *of_propensities]
         )
     return surveys

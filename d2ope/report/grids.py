@@ -205,13 +205,14 @@ def by_order(evaluation: Evaluation) -> Grid:
         spans.append(Span(result.fqe, result.fqe, result.fqe, "aside"))
         for order, found in result.by_order.items():
             if order <= max(ORDERS_SHOWN, result.order):
-                is_chosen = order == result.order
-                name = f"order {order}" + " (reported)" * is_chosen
-                rows.append([result.policy, name, *figures(found, result.std_error)])
-                spans.append(_span(found, result.verdict if is_chosen else "aside"))
+                rows.append([result.policy, f"order {order}", *figures(found, result.std_error)])
+                spans.append(_span(found, "aside"))
+        rows.append([result.policy, "reported", *figures(result, result.std_error)])
+        spans.append(_span(result, result.verdict))
     note = (
         "The estimate starts from a model of the rewards (Q alone). Each order corrects it for "
-        "more bias, and adds some noise. The reported order and those after it should be close."
+        "more bias, and adds some noise. The reported figure is a mean of orders that agree, in "
+        "which the noisy ones count for less."
     )
     return Grid(
         "Estimate by order", ["policy", "estimator", *_headings(evaluation)], rows, note, spans

@@ -17,6 +17,7 @@ from d2ope.warehouse.connection import Connection, transaction
 
 Row: TypeAlias = dict[str, Any]
 # The fields of a comparison that have a table of their own.
+UNBLENDED = "debiased_unblended"
 ROBUSTNESS = ("robustness", "yardstick", "yardstick_column")
 
 
@@ -151,7 +152,12 @@ def _estimate_rows(result: Result) -> Iterator[Row]:
     headline = Estimate(
         DEBIASED, result.estimate, result.std_error, result.lower, result.upper, result.order
     )
-    others = [e for e in result.estimates if (e.estimator, e.order) != (DEBIASED, result.order)]
+    # Each estimator has one row for each order, so the plain order behind a blend is renamed.
+    others = [
+        replace(e, estimator=UNBLENDED) if (e.estimator, e.order) == (DEBIASED, result.order) else e
+        for e in result.estimates
+        if e != headline
+    ]
     for estimate in [headline, *others]:
         is_headline = estimate is headline
         yield {

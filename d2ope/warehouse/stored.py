@@ -12,6 +12,7 @@ from pydantic import TypeAdapter
 from d2ope.alerts import Alert
 from d2ope.core.profile import Profile
 from d2ope.core.results import (
+    DEBIASED,
     Comparison,
     Estimate,
     Evaluation,
@@ -25,7 +26,16 @@ from d2ope.errors import InputError
 from d2ope.util.validation import listed, suggestion
 from d2ope.warehouse.connection import connect
 from d2ope.warehouse.history import fetch, query
-from d2ope.warehouse.runs import OF_OUTCOMES, ROBUSTNESS, SHARED, TABLES, TWINNED, Row, Run
+from d2ope.warehouse.runs import (
+    OF_OUTCOMES,
+    ROBUSTNESS,
+    SHARED,
+    TABLES,
+    TWINNED,
+    UNBLENDED,
+    Row,
+    Run,
+)
 from d2ope.warehouse.schema import scripts
 
 T = TypeVar("T")
@@ -120,9 +130,12 @@ def _result(headline: Row, rows: dict[str, list[Row]]) -> Result:
     def findings(row: Row) -> tuple[Finding, ...]:
         return tuple(_made(Finding, finding) for finding in json.loads(row["findings"]))
 
-    debiased = [row for row in own("estimates") if row["estimator"] == headline["estimator"]]
-    others = [row for row in own("estimates") if row not in debiased]
-    debiased.sort(key=lambda row: row["order"])
+    by_order = {row["order"]: row for row in own("estimates") if row["estimator"] == DEBIASED}
+    for row in own("estimates"):
+        if row["estimator"] == UNBLENDED:
+            by_order[row["order"]] = row | {"estimator": DEBIASED}
+    debiased = [by_order[order] for order in sorted(by_order)]
+    others = [row for row in own("estimates") if row["estimator"] not in (DEBIASED, UNBLENDED)]
     profile = next((row["profile"] for row in own("profiles")), "{}")
     return _made(
         Result,

@@ -11,10 +11,13 @@ from scipy.stats import norm, t
 
 from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
-from d2ope.decisions.decision import data_factor, decide
+from d2ope.decisions.decision import decide
 from d2ope.decisions.lifts import Pair, compare
+from d2ope.decisions.more_data import Narrowing, data_factor
 from d2ope.decisions.simultaneous import joint_critical_value
 from d2ope.diagnostics.positivity import PositivitySensitivity
+from d2ope.estimator.influence import Influence
+from d2ope.estimator.order import Blend, Choice, blend
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle
 from d2ope.study.simulators.tabular import TabularTask
@@ -53,11 +56,20 @@ def test_the_noise_that_similar_policies_share_cancels():
     assert 0 < lift(new, old).std_error < 0.1 * np.hypot(new.result.std_error, old.result.std_error)
 
 
-def test_an_allowance_that_only_one_side_needs_reaches_the_lift_whole():
-    new, old = concluded(towards_target(1.0)), concluded(towards_target(0.95))
-    old = replace(old, std_errors=old.by_order.std_errors)
-    new = replace(new, std_errors=np.hypot(new.by_order.std_errors, 0.02))
-    assert 0.02 < lift(new, old).std_error < 0.03
+def test_a_lift_is_the_difference_of_the_values_that_are_reported():
+    new, old = concluded(towards_target(1.0)), concluded(towards_target(0.5))
+    assert lift(new, old).estimate == new.result.estimate - old.result.estimate
+
+
+def test_a_bias_that_shows_only_in_the_difference_is_debiased_there():
+    new, old = concluded(towards_target(1.0)), concluded(towards_target(0.99))
+    sound, bias = lift(new, old), 0.2 * new.result.std_error
+    by_order = replace(new.by_order, estimates=new.by_order.estimates.copy())
+    by_order.estimates[0] += bias
+    biased = replace(new, by_order=by_order, blend=blend(by_order, 1, "auto"))
+    assert biased.blend.choice.order == 1
+    assert biased.blend.estimate - new.blend.estimate > 2 * sound.std_error
+    assert lift(biased, old).estimate == pytest.approx(sound.estimate, abs=sound.std_error)
 
 
 def test_swapping_the_sides_turns_the_lift_round():
@@ -126,14 +138,29 @@ def test_decisions(lower, upper, margin, decision):
     assert decide(lower, upper, margin, "caution") == decision
 
 
+def narrowing(sampling=1.0, of_fits=0.0, bias_left=0.0, freedom=1e9):
+    influence = Influence(np.array([sampling]), np.array([of_fits]), freedom)
+    found = Blend(0.0, influence, 1, Choice(1, bias_left, contracts=True))
+    return Narrowing(found, t.ppf(0.975, freedom), Settings(), 1000)
+
+
 @given(st.floats(0.3, 1.9), st.sampled_from([-1, 1]))
 def test_the_data_asked_for_would_decide_four_times_in_five(size, sign):
-    factor = data_factor(sign * size, 1.0, 1.96, 0.0, "cannot_tell")
+    factor = data_factor(sign * size, 0.0, narrowing())
     assert norm.cdf(size * factor**0.5 - 1.96) == pytest.approx(0.8, abs=1e-3)
 
 
-def test_a_lift_near_zero_asks_for_no_amount_of_data():
-    assert data_factor(0.0, 1.0, 1.96, 0.0, "cannot_tell") is None
+def test_each_part_of_the_error_shrinks_at_its_own_rate():
+    plain = data_factor(0.7, 0.0, narrowing())
+    assert data_factor(0.7, 0.0, narrowing(sampling=0.0, of_fits=1.0)) == pytest.approx(plain**0.5)
+    assert data_factor(0.7, 0.0, narrowing(bias_left=0.35)) == pytest.approx(4 * plain)
+    # Twenty clusters widen the interval now, and the larger log will have more.
+    assert data_factor(0.7, 0.0, narrowing(freedom=19)) == pytest.approx(plain, rel=0.01)
+
+
+def test_no_amount_of_data_is_asked_for_where_none_would_do():
+    assert data_factor(0.0, 0.0, narrowing()) is None
+    assert data_factor(1.0, 0.0, narrowing(bias_left=1.0)) is None
 
 
 def test_the_joint_critical_value_against_known_cases():

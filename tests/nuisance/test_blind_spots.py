@@ -15,7 +15,7 @@ from d2ope.core.transitions import StateColumn, States
 from d2ope.nuisance.features.encoding import Encoder
 from d2ope.nuisance.features.relevance import idle_columns
 from d2ope.nuisance.kernel import KernelCritic, LaplacianKernel
-from d2ope.nuisance.omega import MinimaxOmega
+from d2ope.nuisance.moments import Parts
 from d2ope.nuisance.propensities.cell_counts import Taken, fit_cell_counts
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle
@@ -27,8 +27,9 @@ def test_the_kernel_alone_turns_constant_weights_into_the_circles_exact_ones():
     circle = Circle()
     sample = tabular_sample(circle, 400, 50, 0)
     ratio, encoder = 2 * sample.target_probability, Encoder.fit(sample.states[sample.state])
-    fitted = KernelCritic().fit(sample, encoder, 20 * ratio, ratio, np.random.default_rng(0))
-    weights = (20 + fitted(sample.states[sample.state])[:, 0]) * ratio
+    kernel = KernelCritic().unsolved(sample, encoder, np.random.default_rng(0))
+    fitted = kernel.solved(kernel.moments(sample, 20 * ratio, ratio, Parts.in_runs(sample)))
+    weights = (20 + fitted(sample.states[sample.state])) * ratio
     exact = TabularNuisances.exact(circle, np.full((3, 2), 1 / 6)).weights(sample)
     assert weights == pytest.approx(exact, rel=0.08)
 
@@ -45,15 +46,10 @@ def test_the_kernel_is_that_of_flags_for_every_level():
     assert kernel.distances(states).sort(dim=1)[0].numpy() == pytest.approx(naive, abs=3e-3)
 
 
-def test_mountain_car_needs_the_kernel():
+def test_mountain_car_whose_value_the_learned_features_cannot_express():
     task, truth = Gymnasium("MountainCar-v0"), -71.35  # From 10,000 rollouts.
-    log = task.log(50, 0)
-    found, blind = (
-        d2ope.evaluate(log, "columns:pi_*", "x*", 0.99, repeats=1, omega=omega)
-        for omega in (None, MinimaxOmega(kernel=None))
-    )
-    assert found.lower < truth < found.upper < found.lower + 5
-    assert truth < blind.lower
+    found = d2ope.evaluate(task.log(50, 0), "columns:pi_*", "x*", 0.99, repeats=1)
+    assert abs(found.estimate - truth) < 3 * found.std_error < 4
 
 
 @pytest.mark.parametrize("stores", [40, 300])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,10 @@ class Encoder:
 
     def for_distances(self, idle: Collection[int]) -> Encoder:
         """Without those columns, and without the categories' levels."""
+        rest = self.without(idle)
+        return replace(rest, flags=[(at, level) for at, level in rest.flags if np.isnan(level)])
+
+    def without(self, idle: Collection[int]) -> Encoder:
         kept = [place for place, column in enumerate(self.numeric) if column not in idle]
         return Encoder(
             [self.numeric[place] for place in kept],
@@ -60,7 +64,7 @@ class Encoder:
             self.high[kept],
             self.centre[kept],
             self.scale[kept],
-            [(at, level) for at, level in self.flags if np.isnan(level) and at not in idle],
+            [(at, level) for at, level in self.flags if at not in idle],
         )
 
     def clipped(self, values: Floats) -> Floats:

@@ -63,7 +63,7 @@ def _with_sample(
         taken.append(sampler.take(partition))
         bounded += shelf.bounded(address, partition)
         progress.advance(address.rows)
-    return WholeLog(tuple(bounded), totals, buckets, has_units, sampler.samples(taken))
+    return WholeLog(tuple(bounded), totals, sampler.samples(taken), buckets, has_units)
 
 
 def _check_each(

@@ -16,6 +16,7 @@ from d2ope.core.partition import Partition
 from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
 from d2ope.core.settings import outcome_named
+from d2ope.core.whole import WholeLog
 from d2ope.errors import InputError
 from d2ope.policies.specs import PolicyLike, columns_read, parse
 from d2ope.reading.loading import audit
@@ -90,10 +91,7 @@ def load_problem(
             )
         )
         reader = Reader(spec, gamma, seed, parsed, starts, points, zone, frames.pandas_types(log))
-        if isinstance(rows, Piece):
-            problem = _small_problem(rows, reader, policies, notes)
-        else:
-            problem = _large_problem(rows, reader, policies, notes, scratch)
+        problem = _problem(rows, reader, policies, notes, scratch)
     rewards = [problem.reward_name, *problem.outcomes]
     minimized = tuple(outcome_named(name, rewards, "minimize") for name in minimize)
     note_costs(rewards, minimized, notes)
@@ -144,23 +142,31 @@ def _rows(
     return Pieces.in_memory(whole, keying, in_one=in_one)
 
 
-def _small_problem(
-    piece: Piece, reader: Reader, policies: Mapping[str, PolicyLike], notes: Notes
-) -> Problem:
-    checked = reader.check(piece, notes)
-    described = _described(checked, reader, _unused(checked, reader, policies, notes))
-    partition = reader.ask(checked)
-    totals = with_bandwidth(partition.totals(), partition, reader.spec.bandwidth)
-    return _with_q_points(Problem.of(partition, totals, **described), partition, reader)
-
-
-def _large_problem(
-    pieces: Pieces,
+def _problem(
+    rows: Piece | Pieces,
     reader: Reader,
     policies: Mapping[str, PolicyLike],
     notes: Notes,
     scratch: Scratch,
 ) -> Problem:
+    if isinstance(rows, Pieces):
+        reader, described = _from_pilot(rows, reader, policies, notes)
+        whole = read_whole(rows, reader, notes, scratch)
+    else:
+        # A small log is its own pilot, and so is checked only once.
+        checked = reader.check(rows, notes)
+        described = _described(checked, reader, _unused(checked, reader, policies, notes))
+        whole = WholeLog.of_one(reader.ask(checked))
+    sample = whole.samples.fair
+    totals = with_bandwidth(whole.totals, sample, reader.spec.bandwidth)
+    problem = Problem.of(sample, replace(whole, totals=totals), **described)
+    return _with_q_points(problem, sample, reader)
+
+
+def _from_pilot(
+    pieces: Pieces, reader: Reader, policies: Mapping[str, PolicyLike], notes: Notes
+) -> tuple[Reader, dict[str, Any]]:
+    """The reader for every piece, and what `_described` gives."""
     pilot = survey(pieces, reader)
     reader, of_pilot = replace(reader, vocabulary=pilot.vocabulary), notes.for_partition()
     checked = audited = reader.check(pilot.piece, of_pilot)
@@ -169,16 +175,8 @@ def _large_problem(
     groupings = _unused(audited, reader, policies, of_pilot)
     groupings = replace(groupings, episodes=episode_keys(audited).key[groupings.episodes])
     notes.findings.extend(of_pilot.findings)
-    described, audited_rows = _described(checked, reader, groupings), len(audited.piece)
-    del pilot, checked, audited
-
-    whole = read_whole(pieces, reader, notes, scratch)
-    totals = with_bandwidth(whole.totals, whole.samples.fair, reader.spec.bandwidth)
-    whole = replace(whole, totals=totals)
-    share = groupings.share * audited_rows / pieces.rows
-    described["audit"] = replace(described["audit"], groupings=replace(groupings, share=share))
-    problem = Problem.of(whole.samples.fair, whole.totals, whole=whole, **described)
-    return _with_q_points(problem, whole.samples.fair, reader)
+    share = groupings.share * len(audited.piece) / pieces.rows
+    return reader, _described(checked, reader, replace(groupings, share=share))
 
 
 def _unused(

@@ -72,7 +72,7 @@ def test_a_window_gives_the_same_numbers_in_one_partition_and_in_many(monkeypatc
         (folder := tmp_path / str(on_disk)).mkdir()
         tables = tables_of(folder, 'table = "decisions"', WINDOW.format(days))
         problem = tables.problem()
-        assert (problem.whole is None) == (days == 4)
+        assert (problem.whole.buckets is None) == (days == 4)
         found.append(figures(estimate_in_threads(problem, tables.job.estimator)))
     assert found[1] == pytest.approx(found[0], rel=1e-9)
 

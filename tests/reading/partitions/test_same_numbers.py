@@ -153,10 +153,8 @@ def test_the_bound_and_the_baselines_still_hold_the_value(monkeypatch):
     assert all(one.lower - 0.1 < 1 < one.upper + 0.1 for one in others)
 
 
-@pytest.mark.parametrize(("propensity", "widening"), [(0.5, 1), (None, (1 + 0.16**2 * 39) ** 0.5)])
-def test_the_error_allows_for_the_sample_unless_the_weights_are_exact(
-    monkeypatch, propensity, widening
-):
+@pytest.mark.parametrize("propensity", [0.5, None])
+def test_the_error_is_that_of_all_the_rows_though_the_fits_saw_few(monkeypatch, propensity):
     as_large(monkeypatch, on_disk=False)
     monkeypatch.setattr(sizes, "PIECE_ROWS", 40_000)
     log = offers(80_000).drop(columns="propensity")
@@ -164,4 +162,4 @@ def test_the_error_allows_for_the_sample_unless_the_weights_are_exact(
     found = d2ope.evaluate(log, "constant:1", "x", 0, propensity=propensity)
 
     influence = log.x / 2 + 2 * log.action * (log.reward - log.x / 2 - 1)
-    assert found.std_error == pytest.approx(widening * influence.std() / len(log) ** 0.5, rel=0.12)
+    assert found.std_error == pytest.approx(influence.std() / len(log) ** 0.5, rel=0.12)

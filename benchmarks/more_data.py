@@ -1,0 +1,53 @@
+"""Whether `data_factor` tells the truth, on the shifting task's lift over `logged`.
+
+A larger log shows the smallest lift that it would decide. The first log is then asked how much
+data that lift would take, which should be the ratio of their sizes.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.saved_runs import Record, saved_runs
+from d2ope.core.settings import Settings
+from d2ope.decisions.lifts import Pair, lift_of
+from d2ope.decisions.more_data import POWER, Narrowing, data_factor
+from d2ope.estimator.looks import critical_value_for
+from d2ope.pipeline.graph import estimate_each
+from d2ope.reading.loading.load import load_problem
+from d2ope.reading.logs.spec import LogSpec
+from d2ope.study.simulators import Shifting
+
+TASK = Shifting()
+# The first log's episodes, how many times as large the second is, and the seeds.
+SIZES = {"small": (20, 10, range(80_000, 80_006)), "large": (2500, 4, range(80_000, 80_002))}
+
+
+def narrowing(episodes: int, seed: int) -> Narrowing:
+    settings, policies = Settings(seed=seed), {"target": "columns:pi_*", "logged": "logged"}
+    log, spec = TASK.log(episodes, seed), LogSpec(state=tuple(TASK.state))
+    problem = load_problem(log, spec, policies, TASK.gamma, TASK.reference(), seed)
+    target, logged = estimate_each(problem, settings)
+    lift, rows = lift_of(Pair(target, logged), settings), target.result.diagnostics["transitions"]
+    critical = critical_value_for(settings, rows, lift.influence.degrees_of_freedom)
+    return Narrowing(lift, critical, settings, rows)
+
+
+def run_once(episodes: int, times: int, seed: int) -> Record:
+    first, larger = narrowing(episodes, seed), narrowing(times * episodes, seed + 1000)
+    decided = larger.half_width(1) + POWER * larger.std_error(1)
+    return {"rows": first.transitions, "data_factor": data_factor(decided, 0.0, first)}
+
+
+def main() -> None:
+    print("| rows | the larger log | `data_factor`: median | least | most |")
+    for name, (episodes, times, seeds) in SIZES.items():
+        runs = saved_runs(f"more-data-{name}", partial(run_once, episodes, times), seeds)
+        factors = np.quantile([run["data_factor"] for run in runs], [0.5, 0, 1])
+        print(f"| {runs[0]['rows']:,.0f} | {times} |", *(f"{one:.1f} |" for one in factors))
+
+
+if __name__ == "__main__":
+    main()

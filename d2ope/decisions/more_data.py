@@ -1,0 +1,53 @@
+"""How a lift's interval would narrow on a larger log, and how much larger one would decide."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from scipy.optimize import brentq
+
+from d2ope.core.settings import Settings
+from d2ope.estimator.looks import critical_value_for
+from d2ope.estimator.order import Blend
+
+# The normal quantile for a chance of 80% that the larger log would decide.
+POWER = 0.8416
+MOST_DATA = 100.0
+
+
+class Narrowing(NamedTuple):
+    """A lift, its critical value, and the log that they came from."""
+
+    lift: Blend
+    critical: float
+    settings: Settings
+    transitions: float
+
+    def std_error(self, times: float) -> float:
+        """Sampling variance falls with the rows, and the fits' variance with their square."""
+        influence = self.lift.influence
+        of_fits = float(influence.refit_variance)
+        seen = (float(influence.seen_variance) - of_fits) / times + of_fits / times**2
+        return math.sqrt(max(seen, influence.floor.variance / times))
+
+    def half_width(self, times: float) -> float:
+        """Nothing says that more rows would remove a bias that debiasing left, so it stays."""
+        freedom = self.lift.influence.degrees_of_freedom
+        now, then = (
+            critical_value_for(self.settings, size * self.transitions, size * freedom)
+            for size in (1, times)
+        )
+        return self.critical * then / now * self.std_error(times) + self.lift.choice.bias_left
+
+
+def data_factor(gain: float, margin: float, narrowing: Narrowing) -> float | None:
+    """How many times an undecided log would decide, were the gain as estimated."""
+
+    def shortfall(times: float) -> float:
+        needed = narrowing.half_width(times) + POWER * narrowing.std_error(times)
+        return needed - max(gain + margin, -gain)
+
+    if shortfall(MOST_DATA) > 0:
+        return None
+    return float(brentq(shortfall, 1.0, MOST_DATA)) if shortfall(1.0) > 0 else 1.0

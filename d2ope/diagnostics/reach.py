@@ -1,0 +1,95 @@
+"""Where a policy goes that the log does not: beyond its states, or to actions that it avoids."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from d2ope.core.results import Finding
+from d2ope.core.target import target_distribution
+from d2ope.core.transitions import Sample, StateColumn, States
+from d2ope.diagnostics.overlap import MAX_RATIO, logging_at_rows
+from d2ope.diagnostics.walk import Departure, walk_target
+from d2ope.nuisance.features.design import subsample
+from d2ope.util.arrays import Flags, Floats
+from d2ope.util.text import figure
+
+MOST_ROWS = 40_000
+# The shares of visits beyond the log's edge that give `caution`, and `unreliable`.
+BEYOND = (0.1, 0.35)
+# A region is named if its share of the unsupported decisions exceeds its share of all by this.
+CONCENTRATION = 0.25
+MOST_LEVELS = 4
+
+
+class Reach(NamedTuple):
+    """`unsupported_where` names the states of the unsupported actions, if some stand out."""
+
+    departure: Departure = Departure()
+    unsupported_where: str = ""
+
+    def findings(self) -> Iterator[Finding]:
+        share, where = self.departure
+        if share >= BEYOND[0]:
+            yield Finding(
+                "leaves_the_log",
+                "unreliable" if share >= BEYOND[1] else "caution",
+                f"Followed step after step, the policy spends about {share:.0%} of its time in "
+                f"states that the log seldom or never reaches, {where}. What happens there is a "
+                "guess that the interval does not cover. Log some episodes that follow the policy "
+                "for long enough to get there, or evaluate a policy that turns back sooner.",
+            )
+
+
+def measure_reach(
+    sample: Sample, logging_policy: Callable[[States], Floats], idle: Collection[int], seed: int
+) -> Reach:
+    sample = subsample(sample, MOST_ROWS)
+    logging = logging_at_rows(sample, logging_policy)
+    if sample.propensity is None:
+        ratio = sample.target_probability / (logging[np.arange(len(sample)), sample.action] + 1e-3)
+    else:
+        ratio = sample.target_likelihood / sample.propensity
+    return Reach(walk_target(sample, ratio, idle, seed), unsupported_states(sample, logging))
+
+
+def unsupported_states(sample: Sample, logging: Floats) -> str:
+    """The one condition on one column that best marks where the policy's actions are rarest.
+
+    `logging` is a model's b(a | s) at each row. It is smooth, so half the usual ratio counts.
+    """
+    target = target_distribution(sample, sample.state)
+    logging = np.pad(logging, ((0, 0), (0, target.shape[1] - logging.shape[1])))
+    weight = sample.row_weights * sample.reachable
+    lacking = weight * (target * (target > MAX_RATIO / 2 * logging)).sum(axis=1)
+    if not lacking.any():
+        return ""
+    excess, states = lacking / lacking.sum() - weight / weight.sum(), sample.states[sample.state]
+    best, words = max(
+        (float(excess @ inside), f"{column.name!r} is {condition}")
+        for column, values in zip(states.columns, states.values.T, strict=True)
+        for inside, condition in _conditions(column, values, excess)
+    )
+    return words if best >= CONCENTRATION else ""
+
+
+def _conditions(column: StateColumn, values: Floats, excess: Floats) -> Iterator[tuple[Flags, str]]:
+    is_known = ~np.isnan(values)
+    yield ~is_known, "missing"
+    distinct, place = np.unique(values[is_known], return_inverse=True)
+    by_value = np.bincount(place, excess[is_known])
+    if len(distinct) < 2:
+        return
+    if column.levels:
+        chief = np.argsort(-by_value)[: min(MOST_LEVELS, np.count_nonzero(by_value > 0))]
+        names = " or ".join(repr(column.levels[int(code)]) for code in distinct[chief])
+        yield np.isin(values, distinct[chief]), names
+        return
+    below = by_value.cumsum()[:-1]
+    for word, sign in (("below", 1), ("above", -1)):
+        at = int(np.argmax(sign * below))
+        cut = distinct[at : at + 2].mean()
+        shown = figure(float(cut) * column.scale + column.centre, 0.3 * column.scale)
+        yield sign * (cut - values) > 0, f"{word} {shown}"

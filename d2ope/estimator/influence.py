@@ -1,0 +1,113 @@
+"""What an estimate's error is made of, in parts that subtract.
+
+A lift is a difference of two estimates, and its parts are the differences of theirs. So whatever
+the two share cancels, and one formula gives the standard error of a value and of a lift:
+
+    variance = max(‖scores‖² + ‖refits‖², the floor for rare rewards)
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from d2ope.estimator.folds import MAX_CLUSTERS
+from d2ope.util.arrays import Floats, sum_by
+
+
+class RareRewardFloor(NamedTuple):
+    """The error if every row's δ were as noisy as the average row's.
+
+    With rare rewards the heaviest rows seldom hold one, so the scores understate the error.
+
+    Attributes:
+        sketch: Each row's w times that noise, under a random sign, summed into buckets.
+    """
+
+    sketch: Floats = np.zeros(1)
+    applies: bool = False
+
+    @property
+    def variance(self) -> float:
+        return float(self.sketch @ self.sketch) * self.applies
+
+    def __sub__(self, other: RareRewardFloor) -> RareRewardFloor:
+        return RareRewardFloor(self.sketch - other.sketch, self.applies or other.applies)
+
+
+@dataclass(frozen=True)
+class Influence:
+    """The parts of the error. With a first axis over the orders, it holds those of each order.
+
+    Attributes:
+        scores: Each cluster's part in the error, with the models held fixed.
+        refits: How each cluster's score changes when other clusters train the models.
+        subcluster_scores: For single decisions, order 1's scores in finer groups.
+    """
+
+    scores: Floats
+    refits: Floats
+    degrees_of_freedom: float
+    floor: RareRewardFloor = field(default_factory=RareRewardFloor)
+    subcluster_scores: Floats = field(default_factory=lambda: np.zeros(1))
+
+    def __sub__(self, other: Influence) -> Influence:
+        return Influence(
+            scores=self.scores - other.scores,
+            refits=self.refits - other.refits,
+            degrees_of_freedom=min(self.degrees_of_freedom, other.degrees_of_freedom),
+            floor=self.floor - other.floor,
+            subcluster_scores=self.subcluster_scores - other.subcluster_scores,
+        )
+
+    def mixed(self, weights: Floats) -> Influence:
+        """That of a weighted sum of the orders."""
+        return replace(self, scores=weights @ self.scores, refits=weights @ self.refits)
+
+    @property
+    def refit_variance(self) -> Floats:
+        return np.asarray(np.sum(self.refits**2, axis=-1))
+
+    @property
+    def seen_variance(self) -> Floats:
+        """The variance without the floor."""
+        return np.asarray(np.sum(self.scores**2, axis=-1) * self._ungrouping + self.refit_variance)
+
+    @property
+    def variance(self) -> Floats:
+        return np.maximum(self.seen_variance, self.floor.variance)
+
+    @property
+    def std_error(self) -> float:
+        return float(np.sqrt(self.variance))
+
+    @property
+    def vector(self) -> Floats:
+        """As long as the standard error. The product of two is their estimates' covariance."""
+        parts = np.append(self.scores, self.refits)
+        size = np.linalg.norm(parts)
+        direction = parts / size if size else np.full(len(parts), len(parts) ** -0.5)
+        return np.asarray(direction * self.std_error)
+
+    @property
+    def _ungrouping(self) -> float:
+        """Undoes the luck of which independent decisions came to share a cluster."""
+        fine = self.subcluster_scores
+        grouped = sum_by(np.arange(len(fine)) % MAX_CLUSTERS, fine, MAX_CLUSTERS)
+        return float(fine @ fine / (grouped @ grouped)) if grouped.any() else 1.0
+
+
+def refit_influence(scores_by_repeat: Floats) -> Floats:
+    """From shape (repeats, orders, clusters). Its squares sum to the variance of the clusters'
+    scores over the repeated splits.
+
+    Cluster c helps to train the models that value cluster d, and d those that value c. So the
+    folds' errors go together, which scores that treat the models as fixed cannot see. A new split
+    changes who trains whom, and shows the size of that effect.
+    """
+    departures = scores_by_repeat - scores_by_repeat.mean(axis=0)
+    refits: Floats = np.hstack(list(departures)) / math.sqrt(max(len(departures) - 1, 1))
+    return refits

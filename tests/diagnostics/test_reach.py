@@ -1,0 +1,72 @@
+"""A policy that leaves the log's states, though the log tries every action everywhere."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sample_logs import quick
+
+
+def tank(seed, steps, drain=0.1, sign=1):
+    """Action 1 fills a tank towards 1 / drain. The log opens the tap one time in four."""
+    rng, level, days = np.random.default_rng(seed), np.zeros(2400 // steps), []
+    for step in range(steps):
+        action, weather = 1 * (rng.random(len(level)) < 0.25), rng.normal(size=len(level))
+        state = {"level": sign * level, "weather": weather}
+        decided = {"action": action, "propensity": np.where(action, 0.25, 0.75)}
+        reward = level + weather + rng.normal(size=len(level))
+        keys = {"episode_id": range(len(level)), "step": step}
+        days.append(pd.DataFrame({**keys, **state, **decided, "reward": reward}))
+        level = (1 - drain) * level + action + rng.normal(0, 0.05, len(level))
+    return pd.concat(days, ignore_index=True)
+
+
+def warning(result, code):
+    return next((found for found in result.findings if found.code == code), None)
+
+
+@pytest.mark.parametrize(("sign", "side"), [(1, "above"), (-1, "below")])
+def test_the_warning_names_the_column_and_the_side(sign, side):
+    result = quick(tank(0, 40, sign=sign), "constant:1", ["level", "weather"], 0.95)
+    found = warning(result, "leaves_the_log")
+    assert (found.severity, result.verdict) == ("unreliable", "unreliable")
+    assert f"'level' is {side}" in found.message
+    assert "weather" not in found.message
+    # The policy passes the log's fullest tank, about 6, after 9 steps.
+    assert result.diagnostics["share_beyond_log"] == pytest.approx(0.95**9, abs=0.15)
+
+
+def test_a_policy_that_turns_back_sooner_is_not_warned_of_and_is_right():
+    log, rng = tank(1, 40), np.random.default_rng(0)
+    result = quick(log, "sql:if(level < 2.5, 1, 0)", ["level", "weather"], 0.9)
+    level, truth = np.zeros(5000), 0.0
+    for step in range(100):
+        truth += 0.9**step * level.mean()
+        level = 0.9 * level + (level < 2.5) + rng.normal(0, 0.05, len(level))
+    assert warning(result, "leaves_the_log") is None
+    assert abs(result.estimate - truth) < 3 * result.std_error
+
+
+def test_more_rows_of_the_same_kind_do_not_silence_the_warning():
+    log = pd.concat(
+        tank(seed, 40).eval(f"episode_id = episode_id + {100 * seed}") for seed in range(8)
+    )
+    result = quick(log, "constant:1", ["level", "weather"], 0.95)
+    assert warning(result, "leaves_the_log").severity == "unreliable"
+
+
+def test_a_tank_that_forgets_quickly_is_covered_by_the_log():
+    result = quick(tank(2, 40, drain=0.8), "constant:1", ["level", "weather"], 0.95)
+    assert warning(result, "leaves_the_log") is None
+
+
+@pytest.mark.parametrize(
+    ("never", "words"), [("age > 60", "'age' is above 60"), ("plan == 'pro'", "'plan' is 'pro'")]
+)
+def test_unsupported_actions_are_placed_among_the_states(never, words):
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"age": rng.uniform(20, 80, 3000), "x": rng.normal(size=3000)})
+    log["plan"] = rng.choice(["basic", "plus", "pro"], 3000)
+    log["action"] = rng.integers(2, size=3000) * ~log.eval(never)
+    log["reward"] = log.action + rng.normal(size=3000)
+    result = quick(log, "constant:1", ["age", "x", "plan"], 0)
+    assert words in warning(result, "unsupported_actions").message
