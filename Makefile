@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOGS ?= build/large-logs
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness questions benchmark benchmark-large
+.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness more-data questions benchmark benchmark-large
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -39,6 +39,10 @@ warnings: install
 # How far the seed moves an answer. About 7 minutes.
 steadiness: install
 	$(BIN)/python -m benchmarks.steadiness
+
+# Whether `data_factor` tells the truth. About 7 minutes.
+more-data: install
+	$(BIN)/python -m benchmarks.more_data
 
 # Repeated looks and hidden causes. Resumes. From nothing it takes about 35 minutes.
 questions: install

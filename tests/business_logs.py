@@ -79,3 +79,17 @@ def two_loggers(exploring=0.2, rows=2000):
 
 def is_near(found, truth, errors=3.5):
     return abs(found.estimate - truth) < errors * found.std_error
+
+
+def tank(seed, steps, drain=0.1, sign=1):
+    """Action 1 fills a tank towards 1 / drain. The log opens the tap one time in four."""
+    rng, level, days = np.random.default_rng(seed), np.zeros(2400 // steps), []
+    for step in range(steps):
+        action, weather = 1 * (rng.random(len(level)) < 0.25), rng.normal(size=len(level))
+        state = {"level": sign * level, "weather": weather}
+        decided = {"action": action, "propensity": np.where(action, 0.25, 0.75)}
+        reward = level + weather + rng.normal(size=len(level))
+        keys = {"episode_id": range(len(level)), "step": step}
+        days.append(pd.DataFrame({**keys, **state, **decided, "reward": reward}))
+        level = (1 - drain) * level + action + rng.normal(0, 0.05, len(level))
+    return pd.concat(days, ignore_index=True)

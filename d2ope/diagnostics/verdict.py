@@ -10,6 +10,7 @@ from d2ope.core.totals import Spread
 from d2ope.core.transitions import Sample
 from d2ope.estimator.bound import possible_values
 from d2ope.estimator.order import ROUNDING
+from d2ope.estimator.std_error import FEW_EVENTS
 
 Figures = Mapping[str, float]
 MORE_OVERLAP = "Log more, with more exploration, or evaluate a policy closer to the logged one."
@@ -150,7 +151,7 @@ def _events(figures: Figures, sample: Sample) -> Iterator[Finding]:
             f"Every reward is {sample.logged_rewards[0]:g}, so every policy has this value. If "
             "other rewards are possible but rare, the log is too short to show them.",
         )
-    if events < 10 and figures["effective_rows"] >= 30 and figures["reward_spread"]:
+    if events < FEW_EVENTS and figures["effective_rows"] >= 30 and figures["reward_spread"]:
         yield Finding(
             "rare_rewards",
             "caution",

@@ -62,11 +62,13 @@ def blend(by_order: EstimatesByOrder, lowest: int, asked: int | Literal["auto"])
     used = slice(choice.order - 1, choice.order - 1 + count)
     weights = np.zeros(len(by_order.estimates))
     weights[used] = inverse_variance_weights(by_order.influence.seen_variance[used])
+    # Each order in the mean has only the tail of the series left that follows it.
+    tails = choice.bias_left * _decay(by_order, choice.order) ** np.arange(len(weights[used]))
     return Blend(
         estimate=float(weights[used] @ by_order.estimates[used]),
         influence=by_order.influence.mixed(weights),
         order=int(np.flatnonzero(weights)[-1]) + 1,
-        choice=choice,
+        choice=choice._replace(bias_left=float(weights[used] @ tails)),
     )
 
 
@@ -110,8 +112,7 @@ def bias_left(by_order: EstimatesByOrder, order: int) -> float:
     last = len(by_order.estimates)
     if last == 1:
         return 0.0
-    ratios = (_term_ratio(by_order, m) for m in range(3, min(order + 2, last) + 1))
-    ratio = min(MAX_RATIO, max(ratios, default=0.0))
+    ratio = _decay(by_order, order)
     if order == last:
         return _signal(by_order, last - 1, last) * ratio / (1 - ratio)
     return _signal(by_order, order, order + 1) / (1 - ratio)
@@ -119,6 +120,12 @@ def bias_left(by_order: EstimatesByOrder, order: int) -> float:
 
 def critical_value(level: float, degrees_of_freedom: float) -> float:
     return float(t_distribution.ppf((1 + level) / 2, degrees_of_freedom))
+
+
+def _decay(by_order: EstimatesByOrder, order: int) -> float:
+    """The ratio of one term of the series to the last, from those up to two past `order`."""
+    seen = range(3, min(order + 2, len(by_order.estimates)) + 1)
+    return min(MAX_RATIO, max((_term_ratio(by_order, m) for m in seen), default=0.0))
 
 
 def _change(by_order: EstimatesByOrder, low: int, high: int) -> tuple[float, float]:

@@ -48,6 +48,7 @@ class RowSums:
     start_fqe: float
     w: float
     w_squared: float
+    delta: float
     delta_in_use: Floats
     delta_squared: float
     mass: Floats
@@ -89,6 +90,7 @@ def sum_over_rows(
         start_fqe=float(terms.start_weight @ terms.start_fqe),
         w=np.abs(w).sum(),
         w_squared=float(w @ w),
+        delta=delta.sum(),
         delta_in_use=np.array([len(in_use), in_use.sum(), in_use @ in_use]),
         delta_squared=float(delta @ delta),
         w_sketch=_sketch(w, mixed(sample.episode, sample.step)),

@@ -15,21 +15,29 @@ from d2ope.util.arrays import Floats
 
 # Rewards are rare if the answer rests on fewer than so many, and they are under this share of rows.
 RARE_EVENTS, RARE_SHARE = 100, 0.2
+FEW_EVENTS = 10
 
 
 def rare_reward_floor(
     row_sums: Sequence[RowSums], log: LogSummary, repeats: int
 ) -> RareRewardFloor:
     """Its variance is mean(w²) var(δ) / rows, with δ from the rows that have weight."""
-    rows, (count, total, squares) = sum(t.rows for t in row_sums), sum_of(row_sums, "delta_in_use")
-    spread = max(0.0, squares / count - (total / count) ** 2) if count else 0.0
+    rows, events = sum(t.rows for t in row_sums), effective_events(row_sums, repeats)
+    spread = _variance(*sum_of(row_sums, "delta_in_use"))
+    if events < FEW_EVENTS:
+        # So few cannot show how noisy those rows are, and the others may.
+        of_all = (sum(t.delta for t in row_sums), sum(t.delta_squared for t in row_sums))
+        spread = max(spread, _variance(rows, *of_all))
     error = np.sqrt(sum(t.population_w_squared for t in row_sums) * spread * repeats) / rows
     sketch = sum_of(row_sums, "w_sketch")
-    few = min(RARE_EVENTS, RARE_SHARE * effective_rows(row_sums, repeats))
+    are_rare = events < min(RARE_EVENTS, RARE_SHARE * effective_rows(row_sums, repeats))
     return RareRewardFloor(
-        sketch * error / (np.linalg.norm(sketch) or 1.0),
-        applies=effective_events(row_sums, repeats) < few and log.rewards.varies,
+        sketch * error / (np.linalg.norm(sketch) or 1.0), are_rare and log.rewards.varies
     )
+
+
+def _variance(count: float, total: float, squares: float) -> float:
+    return max(0.0, squares / count - (total / count) ** 2) if count else 0.0
 
 
 def subcluster_scores(row_sums: Sequence[RowSums]) -> Floats:

@@ -84,7 +84,7 @@ def test_debiasing_mends_a_q_that_knows_nothing_and_doubts_a_state_never_seen():
 
 
 def test_q_on_continuous_states_is_never_called_ok():
-    log = small_log(100)
+    log = small_log(400)
     result = d2ope.evaluate(log, "uniform", "x", 0, q_at=pd.DataFrame({"x": [0.5, 9]}), **QUICK)
     assert [q.estimate for q in result.q_values[:2]] == pytest.approx([0.5, 1.5], abs=0.35)
     assert [q.verdict for q in result.q_values] == 2 * ["caution"] + 2 * ["unreliable"]

@@ -72,12 +72,12 @@ def test_the_papers_standard_error_agrees_when_the_nuisances_are_exact():
     assert np.mean(ratios) == pytest.approx(1, abs=0.05)
 
 
-def test_auto_stays_at_order_one_unless_a_higher_order_is_needed():
+def test_auto_leaves_out_order_one_only_where_it_is_biased():
     misspecified = replace(EXACT, q=WRONG["q"], w=WRONG["w"])
     logs = [tabular_sample(CIRCLE, 200, 50, seed) for seed in range(20)]
-    assert np.mean([infer(log, EXACT).order == 1 for log in logs]) >= 0.9
+    assert np.mean([infer(log, EXACT).diagnostics["lowest_order"] == 1 for log in logs]) >= 0.9
     chosen = [infer(log, misspecified) for log in logs]
-    assert min(result.order for result in chosen) == 2
+    assert min(result.diagnostics["lowest_order"] for result in chosen) == 2
     assert np.mean([result.lower <= TRUTH <= result.upper for result in chosen]) >= 0.85
 
 

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import pytest
-from business_logs import adaptive, customers, drifting, two_loggers, visits
+from business_logs import adaptive, customers, drifting, tank, two_loggers, visits
 from estimator.test_looks import GATE, SCHEDULE, job_problem
 from exact import infer, tabular_sample
 from large_logs import as_large
@@ -66,6 +66,10 @@ class Plain:
 def run(log, policy="uniform", state="x", gamma=0.5, **options):
     learners = {"q": Plain(), "omega": Plain(), "tau": Plain()}
     return quick(log, policy, state, gamma, **learners | options)
+
+
+def always_filling(drain):
+    return run(tank(2, 40, drain), "constant:1", ["level", "weather"], 0.95)
 
 
 def coin_log(episodes=100, steps=20, chance=lambda log: 0.5):
@@ -248,6 +252,7 @@ PAIRS = {
     "rare_terminations": (lambda: with_endings(3), lambda: with_endings(60)),
     "few_starts": (lambda: circle(4, steps=500), lambda: circle(40, steps=50)),
     "far_starts": (lambda: run(LOG, reference=STARTS + 10), lambda: run(LOG, reference=STARTS)),
+    "leaves_the_log": (lambda: always_filling(drain=0.1), lambda: always_filling(drain=0.8)),
     "not_markov": (lambda: paid_for_x(steps_ago=1), lambda: paid_for_x(steps_ago=0)),
     "hidden_propensity_inputs": (lambda: logged_by_arm(["x"]), lambda: logged_by_arm(["x", "arm"])),
     "heavy_tailed_rewards": (lambda: with_revenue(spread=2.5), lambda: with_revenue(spread=0.3)),

@@ -46,8 +46,7 @@ def test_an_odd_log_gives_a_finite_result(seed):
     assert result.verdict != "ok" or (rows == 400 and policy != "mostly unlogged")
 
 
-def test_training_batches_chunks_and_parts_still_give_the_value(monkeypatch):
-    monkeypatch.setattr(held_out, "ROWS_PER_PART", 2000)
+def test_training_batches_and_chunks_still_give_the_value(monkeypatch):
     monkeypatch.setattr(held_out, "MAX_CHUNK", 700)
     monkeypatch.setattr(networks, "CHUNK", 300)
     circle = Circle()

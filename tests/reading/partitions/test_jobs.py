@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from business_logs import visits
-from large_logs import as_large, figures, in_parts, shuffled
+from large_logs import ROUNDING, as_large, figures, in_parts, shuffled
 from made_up import write_job
 
 import d2ope
@@ -74,7 +74,7 @@ def test_a_window_gives_the_same_numbers_in_one_partition_and_in_many(monkeypatc
         problem = tables.problem()
         assert (problem.whole.buckets is None) == (days == 4)
         found.append(figures(estimate_in_threads(problem, tables.job.estimator)))
-    assert found[1] == pytest.approx(found[0], rel=1e-9)
+    assert found[1] == pytest.approx(found[0], rel=ROUNDING)
 
 
 def test_the_run_s_files_are_private_and_go_with_it_even_after_an_error(monkeypatch, tmp_path):

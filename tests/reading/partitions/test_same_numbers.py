@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from business_logs import is_near, offers, visits
-from large_logs import as_large, figures, in_parts, shuffled
+from large_logs import ROUNDING, as_large, figures, in_parts, shuffled
 from sample_logs import load
 
 import d2ope
@@ -48,7 +48,7 @@ def test_one_partition_and_many_agree_in_any_order_of_files(monkeypatch, tmp_pat
     monkeypatch.setattr(sizes, "PIECE_ROWS", 12_000)
     parts = compare(in_parts(shuffled(log), tmp_path / "log"), **OPTIONS[name])
 
-    assert figures(parts) == pytest.approx(figures(whole), rel=1e-9, abs=1e-9)
+    assert figures(parts) == pytest.approx(figures(whole), rel=ROUNDING)
     found = parts.results[0]
     assert found.diagnostics["learned_from"] < found.diagnostics["transitions"] * 0.1
     assert is_near(found, 1 / (1 - 0.8 * 0.95))
@@ -123,7 +123,7 @@ def test_a_few_long_episodes_span_partitions(monkeypatch, tmp_path):
 
     assert max(map(len, load(source, state="x").whole.partitions)) < 2 * sizes.PIECE_ROWS
     parts = compare(source, **asked)
-    assert figures(parts) == pytest.approx(figures(whole), rel=1e-9, abs=1e-9)
+    assert figures(parts) == pytest.approx(figures(whole), rel=ROUNDING)
     assert is_near(parts.results[0], 5)
 
 
