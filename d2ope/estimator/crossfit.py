@@ -12,7 +12,8 @@ from scipy.stats import f as f_distribution
 from d2ope.core.settings import MAX_ORDER
 from d2ope.estimator.chain import MAX_BLOCKS, estimates_by_order, scores_by_order
 from d2ope.estimator.folds import Split
-from d2ope.estimator.influence import Influence, refit_influence
+from d2ope.estimator.influence import Influence
+from d2ope.estimator.refits import over_repeats
 from d2ope.estimator.sums import Sums
 from d2ope.util.arrays import Floats
 
@@ -66,7 +67,7 @@ def pool(
         # Scores are centred within the fold, so the fold's own departure is handed back to them.
         by_repeat[at // folds][:, fold.clusters] = own + np.outer(departure, weight / weight.sum())
     by_repeat *= np.sqrt(clusters / (clusters - 1)) / folds
-    influence = Influence(by_repeat.mean(axis=0), refit_influence(by_repeat), clusters - 1)
+    influence = Influence(by_repeat.mean(axis=0), over_repeats(by_repeat), clusters - 1)
     return EstimatesByOrder(estimates.mean(axis=0), influence)
 
 

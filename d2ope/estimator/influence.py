@@ -8,7 +8,6 @@ the two share cancels, and one formula gives the standard error of a value and o
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -98,16 +97,3 @@ class Influence:
         fine = self.subcluster_scores
         grouped = sum_by(np.arange(len(fine)) % MAX_CLUSTERS, fine, MAX_CLUSTERS)
         return float(fine @ fine / (grouped @ grouped)) if grouped.any() else 1.0
-
-
-def refit_influence(scores_by_repeat: Floats) -> Floats:
-    """From shape (repeats, orders, clusters). Its squares sum to the variance of the clusters'
-    scores over the repeated splits.
-
-    Cluster c helps to train the models that value cluster d, and d those that value c. So the
-    folds' errors go together, which scores that treat the models as fixed cannot see. A new split
-    changes who trains whom, and shows the size of that effect.
-    """
-    departures = scores_by_repeat - scores_by_repeat.mean(axis=0)
-    refits: Floats = np.hstack(list(departures)) / math.sqrt(max(len(departures) - 1, 1))
-    return refits

@@ -15,9 +15,11 @@ from d2ope.estimator.crossfit import EstimatesByOrder, cross_fit, order_count
 from d2ope.estimator.folds import Split
 from d2ope.estimator.looks import critical_value_for
 from d2ope.estimator.order import Blend, blend, lowest_order
+from d2ope.estimator.refits import over_folds
 from d2ope.estimator.row_sums import RowSums
 from d2ope.estimator.std_error import rare_reward_floor, subcluster_scores
 from d2ope.estimator.sums import Sums
+from d2ope.util.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -42,18 +44,23 @@ class Debiased:
 def debias(
     sums: Sequence[Sums],
     row_sums: Sequence[RowSums],
+    changes: Sequence[Floats],
     split: Split,
     log: LogSummary,
     settings: Settings,
     *,
     has_exact_weights: bool,
 ) -> Debiased:
+    """`changes` are those of `OtherModels`, for a single split."""
     by_order, agreement = cross_fit(sums, split, order_count(split))
+    refits = by_order.influence.refits
+    if split.repeats == 1:
+        refits = refits + over_folds(changes, sum(fold.weight.sum() for fold in sums))
     by_order = by_order.with_influence(
         floor=rare_reward_floor(row_sums, log, split.repeats),
         subcluster_scores=subcluster_scores(row_sums),
         # With exact weights, no error in the models has a mean that other clusters could move.
-        refits=by_order.influence.refits * (not has_exact_weights),
+        refits=refits * (not has_exact_weights),
     )
     imbalance = chain.imbalance_over_noise(sums)
     candidates, lowest, asked = by_order, lowest_order(by_order, imbalance), settings.order

@@ -102,7 +102,7 @@ class FittedQEvaluation:
     trees: TreeBoosting = field(default_factory=TreeBoosting)
     levels: LevelEffectsLearner = field(default_factory=LevelEffectsLearner)
     rounds: int = 80
-    patience: int = 6
+    patience: int = 10
     rows_to_converge: int = 10_000
     rounds_on_few_rows: int = 20
     trace_decay: float = 0.3
@@ -133,9 +133,8 @@ class FittedQEvaluation:
         draws = 2 if len(sample) < self.rows_for_two_draws else 1
         states, actions, shares = _backup_pairs(sample, basis, draws, rng)
         table = _pairs(sample, basis, states, actions)
-        traces = trace_coefficients(
-            sample, ratio, 1 - self.trace_decay / growth(len(sample)) ** 0.25
-        )
+        lam = 1 - self.trace_decay / growth(len(sample)) ** 0.25
+        traces = short = trace_coefficients(sample, np.minimum(1, ratio), lam)
         first_labels = retrace_correction(delta, traces) / scale
         trees = self.trees.for_rows(len(sample))
         booster = trees.start(sample, table, first_labels, seed)
@@ -145,7 +144,7 @@ class FittedQEvaluation:
         new_trees, capacity = NewTrees(booster, table, fitted), trees.least_capacity(len(sample))
         q, value = np.zeros(len(sample)), np.zeros(len(sample.states))
         best, gain, best_gain, waited = BoostedQ(basis, offset), 0.0, 0.0, 0
-        converges = len(sample) >= self.rows_to_converge
+        converges = is_faithful = len(sample) >= self.rows_to_converge
         rounds = self.rounds if converges else min(self.rounds, self.rounds_on_few_rows)
         for round_ in range(1, rounds + 1):
             correction = retrace_correction(delta, traces)
@@ -165,6 +164,9 @@ class FittedQEvaluation:
             waited += 1
             if converges:
                 slope = held_out_slope(correction[held_out], added[held_out], weights[held_out])
+                # Long backups converge in far fewer rounds, but only while their noise is slight.
+                is_faithful = is_faithful and trees.borne_out(capacity, slope) > trees.faithful
+                traces = longest_traces(sample, ratio, lam, short) if is_faithful else short
                 capacity = trees.next_capacity(capacity, len(sample), slope)
             if gain > best_gain:
                 step = abs(offset - previous + moved[sample.start].mean()) * (round_ == rounds)
@@ -183,9 +185,16 @@ class FittedQEvaluation:
 
 
 def trace_coefficients(sample: Sample, ratio: Floats, lam: float) -> Floats:
-    """c_j = λ γ min(1, π / b at the next row), or 0 where no row follows."""
-    traces: Floats = lam * sample.discount * sample.continues * np.minimum(1, np.roll(ratio, -1))
+    """c_j = λ γ times the next row's `ratio`, which is at most π / b, or 0 if no row follows."""
+    traces: Floats = lam * sample.discount * sample.continues * np.roll(ratio, -1)
     return traces
+
+
+def longest_traces(sample: Sample, ratio: Floats, lam: float, short: Floats) -> Floats:
+    """With all of π / b, scaled so that their products do not grow, if those reach further."""
+    full = trace_coefficients(sample, ratio, lam)
+    full /= max(1.0, float(np.sqrt(np.mean(full**2))))
+    return full if full.mean() > short.mean() else short
 
 
 def retrace_correction(delta: Floats, traces: Floats) -> Floats:

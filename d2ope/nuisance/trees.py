@@ -55,15 +55,22 @@ class TreeBoosting:
     def least_capacity(self, rows: int) -> Capacity:
         return Capacity(self.learning_rate, int(self.leaves * growth(rows) ** 0.35))
 
+    def borne_out(self, last: Capacity, slope: float) -> float:
+        """The share of what the last round fitted that held-out rows show to be real."""
+        return min(1.0, max(0.0, self._step(last) * slope))
+
+    def _step(self, capacity: Capacity) -> float:
+        """The share of its labels that a round takes."""
+        return 1 - (1 - capacity.learning_rate) ** self.per_round
+
     def next_capacity(self, last: Capacity, rows: int, slope: float) -> Capacity:
         """`slope` is the last round's `held_out_slope`.
 
         Trees that fit only signal can be larger, and take nearly a full step, so that Q converges
         in few rounds. Trees that fit noise fall back to small steps, which average it out.
         """
-        least, step = self.least_capacity(rows), 1 - (1 - last.learning_rate) ** self.per_round
-        borne_out = min(1.0, max(0.0, step * slope))
-        step = (step + self.most_step * borne_out**2) / 2
+        least, borne_out = self.least_capacity(rows), self.borne_out(last, slope)
+        step = (self._step(last) + self.most_step * borne_out**2) / 2
         leaves = round(last.num_leaves * LEAF_GROWTH ** (1 if borne_out > self.faithful else -1))
         return Capacity(
             learning_rate=max(least.learning_rate, 1 - (1 - step) ** (1 / self.per_round)),

@@ -116,6 +116,7 @@ def estimate_from_sums(
     found = debias(
         seen.sums,
         seen.row_sums,
+        [fold.changes for fold in folds],
         split,
         seen.log,
         context.settings,

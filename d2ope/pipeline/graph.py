@@ -248,7 +248,9 @@ def _debias(
     models: list[Pending[stages.Assembled]],
 ) -> Pending[EstimateWithInfluence]:
     checks = target.submit(stages.check_reach, shared.run.logging[0], checks)
-    inputs = shared.run.logging, models, shared.each_fold(context.audit)
+    revalues = target.split.repeats == 1 and not target.sample.has_exact_weights
+    others = [*models[1:], models[0]] if revalues else shared.each_fold(None)
+    inputs = shared.run.logging, models, others, shared.each_fold(context.audit)
     parts = _over_partitions(stages.sum_blocks, target, shared.rows, *inputs)
     context = replace(context, log=shared.rows.summary(target.segment))
     return target.submit(stages.debias, context, checks, parts)

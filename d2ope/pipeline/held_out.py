@@ -17,6 +17,7 @@ from d2ope.diagnostics.check_sums import CheckSums, sum_for_checks
 from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_rows
 from d2ope.estimator.bound import ClippingBounds, sum_clipped
 from d2ope.estimator.folds import Fold, Split
+from d2ope.estimator.refits import OtherModels
 from d2ope.estimator.row_sums import RowSums, sum_by_subcluster, sum_over_rows
 from d2ope.estimator.sums import Models, Sums, sum_terms, terms
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
@@ -32,6 +33,7 @@ class HeldOut:
 
     sums: Sums
     row_sums: RowSums
+    changes: Floats
     overlap: Overlap
     checks: CheckSums
     clipped: Floats
@@ -40,7 +42,7 @@ class HeldOut:
     bounds: ClippingBounds | None
 
     def __add__(self, other: HeldOut) -> HeldOut:
-        added = ("sums", "row_sums", "overlap", "checks", "clipped", "kept")
+        added = ("sums", "row_sums", "changes", "overlap", "checks", "clipped", "kept")
         return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in added})
 
 
@@ -48,6 +50,7 @@ class Fits(NamedTuple):
     models: Models
     logging_probabilities: Callable[[States], Floats] | None
     bounds: ClippingBounds | None
+    other: OtherModels | None = None
 
 
 def sum_fold(sample: Sample, split: Split, fold: Fold, fits: Fits) -> HeldOut:
@@ -70,7 +73,7 @@ def sum_rows(
     audit: Audit,
     usual_reward: float,
 ) -> HeldOut:
-    models, logging_probabilities, bounds = fits
+    models, logging_probabilities, bounds, other = fits
     position = np.zeros(split.clusters, dtype=np.int64)
     position[fold.clusters] = np.arange(len(fold.clusters))
 
@@ -85,6 +88,9 @@ def sum_rows(
         return HeldOut(
             sum_terms(found, row_cluster, start_cluster, clusters),
             sum_over_rows(found, chunk, row_cluster, clusters, usual_reward, fine),
+            other.changes(found, chunk, split, rows, starts)
+            if other
+            else np.zeros((4, split.clusters)),
             count_overlap(chunk, logging),
             sum_for_checks(found, chunk, logging, audit, split.row_cluster[rows], split.clusters),
             sum_clipped(found, chunk, bounds),

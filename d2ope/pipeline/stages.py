@@ -20,6 +20,7 @@ from d2ope.diagnostics.reach import measure_reach
 from d2ope.estimator.bound import ClippingBounds, clipping_bounds
 from d2ope.estimator.folds import Fold, Split
 from d2ope.estimator.missing_rewards import MissingRewardModel, model_missing
+from d2ope.estimator.refits import MOST_REVALUED, OtherModels
 from d2ope.estimator.sums import Models, terms
 from d2ope.nuisance import OmegaLearner, OmegaModel, QLearner, QModel, TauLearner, TauModel
 from d2ope.nuisance.features.basis import Basis, BasisLearner
@@ -166,9 +167,12 @@ def sum_blocks(
     fold: Fold,
     logging: LoggingPolicy,
     fitted: Assembled,
+    next_fold: Assembled | None,
     audit: Audit,
 ) -> HeldOut | None:
-    fits = Fits(fitted.models, logging, fitted.bounds)
+    share = min(1.0, MOST_REVALUED / view.totals.transitions)
+    other = OtherModels(next_fold.models, share) if next_fold else None
+    fits = Fits(fitted.models, logging, fitted.bounds, other)
     return partitions.sum_partitions(addresses, view, fold, fits, audit)
 
 

@@ -45,7 +45,7 @@ def test_more_rows_of_the_same_kind_do_not_silence_the_warning():
 
 @pytest.mark.parametrize(
     ("never", "words"),
-    [("age > 60", "'age' is above (59|60|61)"), ("plan == 'pro'", "'plan' is 'pro'")],
+    [("age > 60", "'age' is above 6[0-6]"), ("plan == 'pro'", "'plan' is 'pro'")],
 )
 def test_unsupported_actions_are_placed_among_the_states(never, words):
     rng = np.random.default_rng(0)

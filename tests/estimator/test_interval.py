@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import d2ope
 from d2ope.estimator.crossfit import EstimatesByOrder
-from d2ope.estimator.influence import Influence, refit_influence
+from d2ope.estimator.influence import Influence
 from d2ope.estimator.order import blend
+from d2ope.estimator.refits import over_repeats
 
 ARMS = {"without": "constant:0", "with": "constant:1"}
 
@@ -22,7 +23,7 @@ def test_the_refits_show_a_pairwise_error_that_the_scores_understate():
         splits = [rng.permutation(fold) for _ in range(repeats)]
         trained = [x.sum() - np.bincount(split, x)[split] for split in splits]
         by_repeat = x * np.array(trained) * folds / (folds - 1)
-        scores, refits = by_repeat.mean(axis=0), refit_influence(by_repeat[:, None])
+        scores, refits = by_repeat.mean(axis=0), over_repeats(by_repeat[:, None])
         found.append((scores.sum(), scores @ scores, np.sum(refits**2)))
     errors, of_scores, of_refits = np.transpose(found)
     # In units of clusters², the variance is 3, the scores see 1.5 and the refits add 1.
