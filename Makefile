@@ -19,7 +19,7 @@ test-slow: install
 docs: install
 	$(BIN)/mkdocs build
 
-# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes two hours.
+# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes three hours.
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
