@@ -35,6 +35,8 @@ MOST_NAMED = 3
 FURTHEST = 100.0
 # So near counts as there. Where states repeat, a walker may land just beside one.
 SLACK = 0.15
+# A state that the log holds so many times shows its own moves, and needs no neighbours.
+REPEATS = 2
 
 
 class Departure(NamedTuple):
@@ -53,6 +55,7 @@ class _Moves:
     ratio: Floats
     discount: Floats
     slopes: Floats
+    walls: tuple[Floats, Floats]
 
     @classmethod
     def of(cls, here: Floats, following: Floats, ratio: Floats, discount: Floats) -> _Moves:
@@ -61,18 +64,35 @@ class _Moves:
         # Along a direction in which the log hardly varies, a walker's offset is dropped.
         spread = (before.T * weight) @ before + 1e-4 * weight.sum() * np.eye(here.shape[1])
         slopes = np.linalg.solve(spread, (before.T * weight) @ after)
-        return cls(KDTree(here), following, ratio, discount, slopes)
+        moving = discount > 0
+        low, high = (
+            side * _wall(side * here[moving], side * following[moving]) for side in (-1, 1)
+        )
+        return cls(KDTree(here), following, ratio, discount, slopes, (low, high))
 
     def nearest(self, states: Floats) -> tuple[Floats, Ints]:
-        """How far each state lies from the last of its neighbours, and their rows."""
+        """How far each state lies from each of its neighbours, nearest first, and their rows."""
         distances, rows = self.tree.query(states, NEIGHBOURS, eps=ROUGHNESS)
-        return np.asarray(distances)[:, -1], np.asarray(rows)
+        return np.asarray(distances), np.asarray(rows)
 
-    def step(self, states: Floats, near: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def step(
+        self, states: Floats, distances: Floats, near: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
         """s' of a neighbour j, plus slopes · (s - s of j), and that row's discount."""
-        row = near[np.arange(len(near)), draw(self.ratio[near], rng)]
+        is_used = (distances == 0) | (distances[:, [REPEATS - 1]] > 0)
+        row = near[np.arange(len(near)), draw(self.ratio[near] * is_used, rng)]
         moved = self.following[row] + (states - self.tree.data[row]) @ self.slopes
-        return moved.clip(-FURTHEST, FURTHEST), self.discount[row]
+        return moved.clip(*self.walls), self.discount[row]
+
+
+def _wall(here: Floats, following: Floats) -> Floats:
+    """Each column's highest value, if many moves begin there and none passes it, as at a full tank.
+
+    A move that is borrowed from further in would otherwise carry a walker through.
+    """
+    top = following.max(axis=0, initial=-FURTHEST)
+    is_wall = np.sum(here == top, axis=0) >= max(NEIGHBOURS, EDGE_SHARE * len(here))
+    return np.where(is_wall, top, FURTHEST)
 
 
 def walk_target(sample: Sample, ratio: Floats, idle: Collection[int], seed: int) -> Departure:
@@ -86,7 +106,7 @@ def walk_target(sample: Sample, ratio: Floats, idle: Collection[int], seed: int)
     )
     weighted = ratio * sample.row_weights
     moves = _Moves.of(here[usable], following[usable], weighted[usable], sample.discount[usable])
-    loneliness = moves.nearest(some_of(here, ROWS_FOR_EDGE, seed))[0]
+    loneliness = moves.nearest(some_of(here, ROWS_FOR_EDGE, seed))[0][:, -1]
     edge = float(np.quantile(loneliness, 1 - min(EDGE_SHARE, EDGE_ROWS / len(sample))))
 
     horizon = 1 / max(float(np.mean(1 - sample.discount)), 1e-3)
@@ -123,9 +143,9 @@ def _walk(
     """Each visit's state, its distance from the log and its discount."""
     weight, visits = np.ones(len(states)), []
     for _ in range(steps):
-        distance, near = moves.nearest(states)
-        visits.append((states, distance, weight))
-        states, discount = moves.step(states, near, rng)
+        distances, near = moves.nearest(states)
+        visits.append((states, distances[:, -1], weight))
+        states, discount = moves.step(states, distances, near, rng)
         # A walker that counts for little ends by chance instead, which is unbiased and quicker.
         weight = weight * discount
         goes_on = rng.random(len(weight)) * 0.5 < weight

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from business_logs import tank
-from sample_logs import quick
+from sample_logs import load, quick
+
+from d2ope.diagnostics.walk import walk_target
 
 
 def warning(result, code):
@@ -33,6 +35,27 @@ def test_a_policy_that_turns_back_sooner_is_not_warned_of_and_is_right():
         level = 0.9 * level + (level < 2.5) + rng.normal(0, 0.05, len(level))
     assert warning(result, "leaves_the_log") is None
     assert abs(result.estimate - truth) < 3 * result.std_error
+
+
+def stock(seed, most):
+    """Action 1 adds an item, up to `most`, and action 0 takes one."""
+    rng, items, days = np.random.default_rng(seed), np.zeros(100), []
+    for step in range(24):
+        action, weather = rng.integers(2, size=len(items)), rng.normal(size=len(items))
+        state = {"episode_id": range(len(items)), "step": step, "items": items, "weather": weather}
+        decided = {"action": action, "propensity": 0.5}
+        reward = items + weather + rng.normal(size=len(items))
+        days.append(pd.DataFrame({**state, **decided, "reward": reward}))
+        items = (items + 2 * action - 1).clip(0, most)
+    return pd.concat(days, ignore_index=True)
+
+
+@pytest.mark.parametrize("state", [["items"], ["items", "weather"]])
+@pytest.mark.parametrize(("most", "leaves"), [(5, False), (1000, True)])
+def test_a_count_leaves_the_log_unless_the_log_shows_its_cap(state, most, leaves):
+    sample = load(stock(0, most), "constant:1", state, 0.95).samples["new"]
+    departure = walk_target(sample, sample.target_probability / sample.propensity, (), 0)
+    assert departure.share > 0.35 if leaves else departure.share < 0.05
 
 
 def test_more_rows_of_the_same_kind_do_not_silence_the_warning():
