@@ -25,11 +25,8 @@ class Narrowing(NamedTuple):
     transitions: float
 
     def std_error(self, times: float) -> float:
-        """Sampling variance falls with the rows, and the fits' variance with their square."""
-        influence = self.lift.influence
-        of_fits = float(influence.refit_variance)
-        seen = (float(influence.seen_variance) - of_fits) / times + of_fits / times**2
-        return math.sqrt(max(seen, influence.floor.variance / times))
+        """The fits' noise falls no faster than the rest, since the models grow with the log."""
+        return self.lift.std_error / math.sqrt(times)
 
     def half_width(self, times: float) -> float:
         """Nothing says that more rows would remove a bias that debiasing left, so it stays."""

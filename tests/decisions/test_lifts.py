@@ -152,9 +152,9 @@ def test_the_data_asked_for_would_decide_four_times_in_five(size, sign):
     assert norm.cdf(size * factor**0.5 - 1.96) == pytest.approx(0.8, abs=1e-3)
 
 
-def test_each_part_of_the_error_shrinks_at_its_own_rate():
+def test_noise_shrinks_with_more_data_and_a_bias_that_was_left_does_not():
     plain = data_factor(0.7, 0.0, narrowing())
-    assert data_factor(0.7, 0.0, narrowing(sampling=0.0, of_fits=1.0)) == pytest.approx(plain**0.5)
+    assert data_factor(0.7, 0.0, narrowing(sampling=0.0, of_fits=1.0)) == pytest.approx(plain)
     assert data_factor(0.7, 0.0, narrowing(bias_left=0.35)) == pytest.approx(4 * plain)
     # Twenty clusters widen the interval now, and the larger log will have more.
     assert data_factor(0.7, 0.0, narrowing(freedom=19)) == pytest.approx(plain, rel=0.01)
