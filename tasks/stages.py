@@ -17,11 +17,10 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from d2ope.core.partition import Partition
-from d2ope.core.transitions import Transitions
 from d2ope.core.whole import Address
-from d2ope.estimator.folds import Split
 from d2ope.pipeline.fit_cache import FitCache
 from d2ope.pipeline.runner import Step
+from d2ope.pipeline.shared_rows import SharedRows
 from d2ope.pipeline.stages import FITS, STAGES
 from d2ope.util.progress import RowCount
 
@@ -73,12 +72,10 @@ def _as_is(value: T) -> T:
 
 
 def _named_task(name: str, step: Step, suffix: str) -> Task[..., Any]:
-    """The task for one call, with a run name such as "fit Q: candidate, fold 2"."""
-    numbers = [f"{word} {n}" for word, n in [("fold", step.fold), ("part", step.part)] if n]
-    which = ", ".join(filter(None, [step.outcome, step.policy, step.segment, *numbers]))
+    """The task for one call, with a run name such as "fit Q: fold 2"."""
+    which = ", ".join(f"{word} {n}" for word, n in [("fold", step.fold), ("part", step.part)] if n)
     run_name = (f"{name}: {which}" if which else name) + suffix
-    # Prefect would read a plain string as a template, and a policy's name may hold braces.
-    return run_stage.with_options(name=name, task_run_name=lambda: run_name)
+    return run_stage.with_options(name=name, task_run_name=run_name)
 
 
 class PrefectRunner:
@@ -119,11 +116,10 @@ class PrefectRunner:
         is_sent = isinstance(argument, Address) and (
             self._sends_partitions or isinstance(argument.place, Partition)
         )
-        if not (is_sent or isinstance(argument, Transitions | Split)):
+        if not (is_sent or isinstance(argument, SharedRows)):
             return argument
         if id(argument) not in self._sent:
-            name = "send folds" if isinstance(argument, Split) else "send log"
-            named = _named_task(name, replace(step, fold=None, part=None), "")
+            named = _named_task("send log", replace(step, fold=None, part=None), "")
             sent = replace(argument, place=argument.read()) if is_sent else argument
             # The argument is kept so that its id is not used again.
             self._sent[id(argument)] = argument, self._submit(named, _as_is, (sent,), None)

@@ -1,5 +1,8 @@
 """Logs of tabular tasks as arrays, and the inference on them with no model fitted."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 
 from d2ope.core.audit import NO_AUDIT
@@ -9,7 +12,7 @@ from d2ope.estimator.bound import clipping_bounds
 from d2ope.estimator.folds import split_log
 from d2ope.estimator.sums import Models, terms
 from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
-from d2ope.pipeline.held_out import Fits, sum_rows, usual_reward_of
+from d2ope.pipeline.held_out import Fits, sum_chunk, usual_reward_of
 from d2ope.util.arrays import draw
 
 
@@ -60,10 +63,11 @@ def valued(sample, nuisances, parts=1, name="target", **settings):
 
     def in_parts(fold):
         pieces = (np.array_split(members, parts) for members in split.held_out(sample, fold))
-        return [
-            sum_rows(sample, split, fold, *part, fits, NO_AUDIT, usual)
-            for part in zip(*pieces, strict=True)
-        ]
+        chunks = (
+            sum_chunk(sample.subset(*some), split.subset(*some), fold, fits, NO_AUDIT, usual)
+            for some in zip(*pieces, strict=True)
+        )
+        return reduce(add, chunks)
 
     held_out = list(map(in_parts, split.folds))
     return estimate_from_sums(sample, split, RunContext(name, settings), LogChecks(), held_out)

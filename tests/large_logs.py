@@ -5,7 +5,7 @@ import numpy as np
 from d2ope.reading.partitions import sizes
 
 # The kernel's moments are summed in float32, so other batches move a figure by about so much.
-ROUNDING = 2e-3
+ROUNDING = 2e-5
 
 
 def as_large(monkeypatch, *, on_disk=True, fit_rows=2000):

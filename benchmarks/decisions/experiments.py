@@ -5,8 +5,6 @@ Each gives lists of [lower, upper, truth] by name, and any other figures.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -16,8 +14,8 @@ import pandas as pd
 
 import d2ope
 from d2ope.core.settings import Settings
-from d2ope.pipeline import graph, stages
-from d2ope.pipeline.runner import Step, resolved
+from d2ope.decisions.evaluation import evaluate_all
+from d2ope.pipeline.graph import estimate_each
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.study.simulators import Circle, Diabetes, Shifting
@@ -105,29 +103,17 @@ def similar(name: str, seed: int) -> Record:
     }
 
 
-class TwoFamilies:
-    """Fits each policy once. Then compares the first five candidates, and the last five."""
-
-    families: list[d2ope.Evaluation]
-
-    def submit(self, stage: Callable[..., Any], step: Step, *arguments: Any) -> Future[Any]:
-        done: Future[Any] = Future()
-        first, *rest = map(resolved, arguments)
-        if stage is stages.compare:
-            self.families = [stage([first[0], *five], *rest) for five in (first[1:6], first[2:])]
-            done.set_result(self.families[0])
-        else:
-            done.set_result(stage(first, *rest))
-        return done
-
-
 def five_candidates(seed: int) -> Record:
     equal = {f"clockwise {share}": turning(share) for share in CLOCKWISE}
     better = mixed(CIRCLE.target, turning(0.9), SHARE_OF_TARGET)
     policies = {"logged": "logged", **equal, "better": better}
     problem = load_problem(CIRCLE.log(40, seed), LogSpec(state=("x0",)), policies, 0.95, seed=seed)
-    graph.estimate(problem, Settings(seed=seed), runner := TwoFamilies())
-    all_equal, one_better = runner.families
+    settings = Settings(seed=seed)
+    logged, *candidates = ([one] for one in estimate_each(problem, settings))
+    all_equal, one_better = (
+        evaluate_all([logged, *five], (), 0, settings, margin=0.0)
+        for five in (candidates[:5], candidates[1:])
+    )
     baseline, last = CIRCLE.true_value(CIRCLE.logging_policy), one_better.comparisons[-1]
     truths = [CIRCLE.true_value(policy) - baseline for policy in equal.values()]
     return {

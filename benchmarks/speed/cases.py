@@ -22,11 +22,11 @@ import pandas as pd
 from d2ope.baselines import pair_network
 from d2ope.core.settings import Settings
 from d2ope.estimator import chain, crossfit, sums
-from d2ope.estimator.folds import split_log
 from d2ope.nuisance.defaults import with_defaults
 from d2ope.nuisance.protocols import Learners
-from d2ope.pipeline import graph, stages
-from d2ope.pipeline.held_out import Fits, sum_fold
+from d2ope.pipeline import fits, graph, stages
+from d2ope.pipeline.folded import FoldedLog
+from d2ope.pipeline.held_out import sum_fold
 from d2ope.pipeline.runner import Step, ThreadRunner
 from d2ope.pipeline.threads import single_threaded
 from d2ope.reading.loading.load import load_problem
@@ -180,19 +180,18 @@ def d3rlpy(folder: Path) -> Figures:
 def debias(_: Path) -> Figures:
     """Order 2 from the same Q and ω, on two folds, as in the paper."""
     log, starts = DIABETES.log(20, SEEDS[0]), DIABETES.reference()
-    sample = load_problem(log, LogSpec(state=DIABETES.state), TARGET, 0.95, starts).samples[
-        "target"
-    ]
-    split, learners = split_log(sample, Settings(folds=2)), with_defaults(Learners())
+    problem = load_problem(log, LogSpec(state=DIABETES.state), TARGET, 0.95, starts)
+    folded, learners = FoldedLog.of(problem, Settings(folds=2)), with_defaults(Learners())
+    shared, split = folded.training, folded.training.split
+    ((target, sample),) = shared.each(folded.targets)
     ours, whole, theirs, estimates = 0.0, 0.0, 0.0, []
     for fold in split.folds:
-        logging = stages.fit_logging_policy(sample, split, fold)
-        basis = stages.fit_basis(sample, split, fold, logging)
-        q = stages.fit_q(sample, split, fold, learners.q, basis)
-        omega = stages.fit_omega(sample, split, fold, learners.omega, basis)
-        tau = stages.fit_tau(sample, split, fold, learners.tau, basis, omega)
-        fitted = stages.assemble(sample, split, fold, q, omega, tau, [], None)
-        models = fitted.models
+        features = fits.learn_features(shared, fold, [target])
+        q = fits.fit_q(shared, fold, [target], learners.q, features)
+        omega = fits.fit_omega(shared, fold, [target], learners.omega, features)
+        fitted = [q, omega, fits.fit_tau(shared, fold, learners.tau, features, omega)]
+        assembled = fits.assemble(shared, fold, features, fitted, None, {})[target]
+        models, tau = assembled.models, assembled.models.tau
         rows, own_starts = split.held_out(sample, fold)
         cluster = np.unique(split.row_cluster[rows], return_inverse=True)[1]
         known = sums.terms(sample.subset(rows, own_starts), models)
@@ -211,7 +210,7 @@ def debias(_: Path) -> Figures:
             laps.append(lap["cpu_seconds"])
         ours += float(np.median(laps))
         with timed() as lap:
-            blocks = sum_fold(sample, split, fold, Fits(models, logging, None)).sums
+            blocks = sum_fold(sample, split, fold, assembled).sums
             chain.estimates_by_order(blocks.with_fixed_starts(), crossfit.order_count(split))
         whole += lap["cpu_seconds"]
 

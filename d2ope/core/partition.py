@@ -124,11 +124,15 @@ class Partition:
 
     def subset(self, rows: Ints, starts: Ints) -> Partition:
         """Those rows and starts, with only the states and episodes that they use."""
+        taken = self.with_rows(rows, starts)
+        of_starts = rows[:0] if taken.log.start_episode is None else taken.log.start_episode
+        return taken.with_episodes(_distinct(taken.log.episode, of_starts))
+
+    def with_rows(self, rows: Ints, starts: Ints) -> Partition:
+        """Like `subset`, but the episodes keep their numbers."""
         log = self.log.with_only(rows, starts)
-        used = _distinct(log.state, log.next_state, log.start, self.points)
-        of_starts = rows[:0] if log.start_episode is None else log.start_episode
         taken = replace(self, log=log, outcomes={n: r[rows] for n, r in self.outcomes.items()})
-        return taken.with_states(used).with_episodes(_distinct(log.episode, of_starts))
+        return taken.with_states(_distinct(log.state, log.next_state, log.start, self.points))
 
     def with_states(self, kept: Ints) -> Partition:
         log, place = self.log, _places(kept, len(self.log.states))

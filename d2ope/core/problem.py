@@ -8,7 +8,7 @@ from typing import Any
 from d2ope.core.audit import Audit, SampledDecisions
 from d2ope.core.partition import Partition
 from d2ope.core.results import Finding
-from d2ope.core.totals import LogSummary, Spread
+from d2ope.core.totals import LogSummary
 from d2ope.core.transitions import Sample, Segment, Transitions
 from d2ope.core.whole import WholeLog
 from d2ope.util.arrays import Floats, Ints
@@ -68,21 +68,8 @@ class Problem:
             **others,
         )
 
-    def for_training(self) -> Problem:
-        """With the rows that the fits learn from."""
-        if (samples := self.whole.samples).training is samples.fair:
-            return self
-        training = samples.training
-        weight, start_weight = (
-            Spread.of(w) for w in (training.log.weight, training.log.start_weight)
-        )
-        totals = replace(self.whole.totals, weight=weight, start_weight=start_weight)
-        return Problem.of(training, replace(self.whole, totals=totals))
-
-    def summary(self, outcome: str | None = None, segment: Segment | None = None) -> LogSummary:
-        """`outcome` names the one that `for_outcome` made the reward."""
-        name = None if segment is None else segment.name
-        return self.whole.totals.summary(outcome, name, len(self.log))
+    def summary(self) -> LogSummary:
+        return self.whole.totals.summary(None, None, len(self.log))
 
     @property
     def reward_name(self) -> str:

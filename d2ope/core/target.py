@@ -1,6 +1,8 @@
-"""All that the estimator asks of the target policy π. No other module indexes its table."""
+"""What is valued, and all that the estimator asks of its policy π. No other module indexes π."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,18 @@ from d2ope.core.transitions import Sample
 from d2ope.util.arrays import Floats, Ints, draw
 
 EVERY_STATE = slice(None)
+
+
+class Target(NamedTuple):
+    """What one estimate is of. None stands for the reward, and for all the starts."""
+
+    outcome: str | None
+    policy: str
+    segment: str | None = None
+
+    @property
+    def overall(self) -> Target:
+        return self._replace(segment=None)
 
 
 def target_distribution(sample: Sample, states: Ints | slice = EVERY_STATE) -> Floats:

@@ -55,6 +55,11 @@ class States:
     def __getitem__(self, rows: Ints | slice) -> States:
         return States(self.values[rows], self.columns)
 
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Work on these states that no policy affects, so that all policies can share it."""
+        return {}
+
     def to_pandas(self) -> pd.DataFrame:
         """The states in the log's own units and labels, to float32 precision."""
         import pandas as pd
@@ -184,7 +189,7 @@ class Transitions:
         """δ = r + γ V(s') - Q(s, a), from Q at each row and V at each state."""
         return self.reward + self.discount * value[self.next_state] - q
 
-    def with_only(self, rows: Ints, starts: Ints) -> Self:
+    def with_only(self, rows: Ints | slice, starts: Ints) -> Self:
         """Those rows and starts, and still all the states."""
         taken: dict[str, Any] = {
             name: whole[index]

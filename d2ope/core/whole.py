@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from d2ope.core.partition import Partition
-from d2ope.core.totals import Totals
+from d2ope.core.totals import Spread, Totals
 from d2ope.errors import InputError
 from d2ope.util.arrays import Ints
 from d2ope.util.keys import mixed
@@ -95,6 +95,13 @@ class WholeLog:
     samples: Samples
     buckets: Ints | None = None
     has_units: bool = False
+
+    @property
+    def training_totals(self) -> Totals:
+        """With the training sample's own weights, which are then scaled to a mean of 1."""
+        log = self.samples.training.log
+        weight, start_weight = Spread.of(log.weight), Spread.of(log.start_weight)
+        return replace(self.totals, weight=weight, start_weight=start_weight)
 
     @classmethod
     def of_one(cls, partition: Partition) -> WholeLog:

@@ -16,6 +16,7 @@ from d2ope.core.labels import Label
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, States
 from d2ope.util.arrays import Floats, sum_by
+from d2ope.util.memo import remembered
 
 BINS = 48
 # The log cannot speak for an action that the target takes this many times as often...
@@ -64,7 +65,7 @@ class Overlap:
 def logging_at_rows(sample: Sample, model: Callable[[States], Floats] | None) -> Floats:
     if model is None or len(sample.actions) == 1:
         return np.ones((len(sample), 1))
-    return model(sample.states[sample.state])
+    return remembered(sample.states.memo, model, lambda: model(sample.states))[sample.state]
 
 
 def count_overlap(sample: Sample, logging: Floats) -> Overlap:

@@ -37,8 +37,9 @@ Log = TypeVar("Log", bound=Transitions)
 
 @dataclass(frozen=True)
 class Fold:
-    """The clusters that one set of models is not trained on."""
+    """The clusters that one set of models is not trained on. Folds are numbered from 1."""
 
+    number: int
     clusters: Ints
     seed: int
 
@@ -73,17 +74,22 @@ class Split:
 
     def held_out(self, log: Transitions, fold: Fold) -> tuple[Ints, Ints]:
         """The rows and the starts of a fold."""
-        return self._members(log, np.isin(np.arange(self.clusters), fold.clusters))
+        return self._members(log, self.is_held_out(fold))
 
-    def not_held_out(self, log: Transitions, fold: Fold) -> tuple[Ints, Ints]:
-        return self._members(log, ~np.isin(np.arange(self.clusters), fold.clusters))
+    def is_held_out(self, fold: Fold) -> Flags:
+        """For each cluster."""
+        return np.isin(np.arange(self.clusters), fold.clusters)
 
     def training(self, log: Log, fold: Fold) -> Log:
         """What a fold's models learn from."""
-        rows, starts = self.not_held_out(log, fold)
+        rows, starts = self._members(log, ~self.is_held_out(fold))
         if log.start_episode is None:
             starts = some_of(starts, MAX_FIXED_STARTS, fold.seed)
         return log.subset(rows, starts)
+
+    def subset(self, rows: Ints | slice, starts: Ints) -> Split:
+        of_starts = None if self.start_subcluster is None else self.start_subcluster[starts]
+        return replace(self, row_subcluster=self.row_subcluster[rows], start_subcluster=of_starts)
 
     def within(self, starts: Flags) -> Split:
         """The split for some of the starts. They count as fixed if a fold would have too few."""
@@ -179,7 +185,10 @@ class UnitSplit:
             row_subcluster=nowhere,
             start_subcluster=None if are_fixed else nowhere,
             subclusters=int(subcluster.max()) + 1,
-            folds=tuple(Fold(fold, int(rng.integers(2**31))) for fold in assigned),
+            folds=tuple(
+                Fold(number, clusters, int(rng.integers(2**31)))
+                for number, clusters in enumerate(assigned, 1)
+            ),
             repeats=plan.repeats,
             units_kept_whole=plan.units_kept_whole,
         )

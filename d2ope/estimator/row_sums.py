@@ -114,13 +114,13 @@ def _sketch(values: Floats, keys: Ints) -> Floats:
     return sum_by(bucket, values * (1 - 2 * is_negative), SKETCH_BUCKETS)
 
 
-def sum_by_subcluster(terms: Terms, split: Split, rows: Ints, starts: Ints) -> Floats:
+def sum_by_subcluster(terms: Terms, split: Split) -> Floats:
     totals, count = np.zeros((4, split.subclusters)), split.subclusters
     of_rows = terms.weight * terms.w * terms.delta, terms.weight
-    totals[:2] = [sum_by(split.row_subcluster[rows], one, count) for one in of_rows]
+    totals[:2] = [sum_by(split.row_subcluster, one, count) for one in of_rows]
     if split.start_subcluster is not None:
         of_starts = terms.start_weight * terms.start_value, terms.start_weight
-        totals[2:] = [sum_by(split.start_subcluster[starts], one, count) for one in of_starts]
+        totals[2:] = [sum_by(split.start_subcluster, one, count) for one in of_starts]
     return totals
 
 

@@ -7,13 +7,13 @@ For row j, with f̄ the mean of f over the target's actions:
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from d2ope.core.target import target_mean
+from d2ope.core.target import Target, target_mean
 from d2ope.core.transitions import Sample
 from d2ope.errors import InputError
 from d2ope.nuisance import OmegaModel, QModel, TauModel
@@ -41,12 +41,22 @@ class Models:
         """Their linear parts are yet to be solved."""
         return cls(q, omega, tau, q.targeting(omega) if isinstance(q, Targetable) else None)
 
+    @classmethod
+    def of_each(
+        cls,
+        q: Mapping[Target, QModel],
+        omega: Mapping[Target, OmegaModel],
+        tau: Mapping[Target, TauModel],
+    ) -> dict[Target, Models]:
+        """A segment takes the Q of its whole."""
+        return {target: cls.of(q[target.overall], omega[target], tau[target]) for target in omega}
+
+    @property
+    def linear_parts(self) -> dict[str, HasLinearPart]:
+        return {name: one for name, one in vars(self).items() if isinstance(one, HasLinearPart)}
+
     def moments(self, sample: Sample, parts: Parts) -> dict[str, Moments]:
-        return {
-            name: model.moments(sample, parts)
-            for name, model in vars(self).items()
-            if isinstance(model, HasLinearPart)
-        }
+        return {name: model.moments(sample, parts) for name, model in self.linear_parts.items()}
 
     def solved(self, moments: Mapping[str, Moments]) -> Models:
         return replace(
@@ -139,12 +149,10 @@ def sum_terms(terms: Terms, row_cluster: Ints, start_cluster: Ints, clusters: in
     width, w = terms.u.shape[1], terms.weight * terms.w
     start_v, w_g, u_delta = np.zeros((3, clusters, width))
     u_g = np.zeros((clusters, width, width))
-    for cluster in np.unique(row_cluster):
-        rows = np.flatnonzero(row_cluster == cluster)
+    for cluster, rows in _by_cluster(row_cluster):
         u, g = terms.weight[rows, None] * terms.u[rows], terms.g[rows]
         w_g[cluster], u_delta[cluster], u_g[cluster] = w[rows] @ g, terms.delta[rows] @ u, u.T @ g
-    for cluster in np.unique(start_cluster):
-        starts = start_cluster == cluster
+    for cluster, starts in _by_cluster(start_cluster):
         start_v[cluster] = terms.start_weight[starts] @ terms.start_v[starts]
     return Sums(
         start_weight=sum_by(start_cluster, terms.start_weight, clusters),
@@ -156,6 +164,12 @@ def sum_terms(terms: Terms, row_cluster: Ints, start_cluster: Ints, clusters: in
         u_delta=u_delta,
         u_g=u_g,
     )
+
+
+def _by_cluster(cluster: Ints) -> Iterator[tuple[int, Ints]]:
+    order, counts = np.argsort(cluster.astype(np.int16), kind="stable"), np.bincount(cluster)
+    ends = counts.cumsum()
+    return ((at, order[ends[at] - counts[at] : ends[at]]) for at in np.flatnonzero(counts).tolist())
 
 
 def _checked(name: str, output: Floats, shape: tuple[int, ...]) -> Floats:

@@ -12,17 +12,15 @@ from typing import Any, ClassVar
 
 import lightgbm as lgb
 import numpy as np
-import torch
-from torch import Tensor
 
 from d2ope.core.target import target_distribution
-from d2ope.core.transitions import Sample
-from d2ope.nuisance.features.basis import Basis, Embedding
-from d2ope.nuisance.features.design import design_matrices, effective_horizon, subsample
+from d2ope.core.transitions import Sample, States
+from d2ope.nuisance.features.basis import Basis
+from d2ope.nuisance.features.design import design_matrices, effective_horizon, rows_to_fit
 from d2ope.nuisance.features.encoding import category_columns
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.levels import LevelEffects, LevelEffectsLearner
-from d2ope.nuisance.networks import CHUNK, growth, in_chunks, inner_split, tensor
+from d2ope.nuisance.networks import CHUNK, growth, inner_split
 from d2ope.nuisance.omega import NetworkWeights
 from d2ope.nuisance.propensities.ratios import action_ratio, clipped_ratio
 from d2ope.nuisance.protocols import OmegaModel
@@ -31,6 +29,7 @@ from d2ope.nuisance.training import basis_for
 from d2ope.nuisance.trees import NewTrees, TreeBoosting, add_trees, held_out_slope, predict
 from d2ope.util.arrays import Floats, Ints, discounted_cumsum, some_of, variance
 from d2ope.util.boosters import load_booster
+from d2ope.util.memo import remembered
 
 
 @dataclass(frozen=True)
@@ -63,20 +62,19 @@ class BoostedQ:
             q += self.levels(sample.states)
         if self.booster is None:
             return q
-        needed = target_distribution(sample) > 0
+        in_use = np.zeros(len(q), dtype=bool)
+        in_use[sample.next_state[sample.discount > 0]] = in_use[sample.start] = True
+        needed = (target_distribution(sample) > 0) & in_use[:, None]
         needed[sample.state, sample.action] = True
-        for at in range(0, len(q), CHUNK):
-            states, wanted = sample.states[at : at + CHUNK], needed[at : at + CHUNK]
-            embedding = self.basis.dictionary.embed(states)
-            for action in np.flatnonzero(wanted.any(axis=0)):
-                rows = np.flatnonzero(wanted[:, action])
-                # A slice copies nothing.
-                some = slice(None) if len(rows) == len(wanted) else rows
-                part = Embedding(*(field[some] for field in embedding))
-                table = _table(self.basis, states.values[some], part, np.full(len(rows), action))
-                added = predict(self.booster, table.numpy(), 0, self.trees)
-                q[at + rows, action] += self.scale * added
-        return q
+        # For single decisions all policies have the same Q, so each asks only what none has yet.
+        memo = {} if sample.gamma else sample.states.memo
+        added = remembered(memo, self.booster, lambda: np.full(q.shape, np.nan))
+        states, actions = np.nonzero(needed & np.isnan(added))
+        for at in range(0, len(states), CHUNK):
+            pairs = states[at : at + CHUNK], actions[at : at + CHUNK]
+            table = _table(self.basis, sample.states, *pairs)
+            added[pairs] = predict(self.booster, table, 0, self.trees)
+        return q + self.scale * np.where(needed, added, 0)
 
     def targeting(self, omega: OmegaModel) -> Targeting | None:
         """None where the weights are exact, or do not balance the features that this would use."""
@@ -116,12 +114,18 @@ class FittedQEvaluation:
         boosted = self._boost(sample, seed)
         if not category_columns(sample.states):
             return boosted
-        rows = subsample(sample)
+        rows = rows_to_fit(sample)
         return replace(boosted, levels=self.levels.fit(rows, td_errors(rows, boosted)))
+
+    def ignores_policy(self, sample: Sample) -> bool:
+        """For single decisions Q is the mean reward, whatever the target."""
+        return sample.gamma == 0
 
     def _boost(self, sample: Sample, seed: int) -> BoostedQ:
         rng, basis = np.random.default_rng(seed), basis_for(sample, seed)
-        ratio = clipped_ratio(action_ratio(sample, basis), basis)
+        ratio = np.ones(len(sample))
+        if not self.ignores_policy(sample):
+            ratio = clipped_ratio(action_ratio(sample, basis), basis)
         offset_weights = _offset_weights(sample, ratio)
         offset = float(offset_weights @ sample.reward)
         delta = sample.reward - offset * (1 - sample.discount)
@@ -132,16 +136,19 @@ class FittedQEvaluation:
         (fitted, held_out), weights = inner_split(len(sample)), sample.relative_weights
         draws = 2 if len(sample) < self.rows_for_two_draws else 1
         states, actions, shares = _backup_pairs(sample, basis, draws, rng)
-        table = _pairs(sample, basis, states, actions)
-        lam = 1 - self.trace_decay / growth(len(sample)) ** 0.25
-        traces = short = trace_coefficients(sample, np.minimum(1, ratio), lam)
-        first_labels = retrace_correction(delta, traces) / scale
         trees = self.trees.for_rows(len(sample))
-        booster = trees.start(sample, table, first_labels, seed)
-        if booster is None:
+        own_pairs, binned = _logged_pairs(sample, basis, trees, seed)
+        if binned is None:
             return BoostedQ(basis, offset)
 
-        new_trees, capacity = NewTrees(booster, table, fitted), trees.least_capacity(len(sample))
+        others = _pairs(basis, sample.states, states[len(sample) :], actions[len(sample) :])
+        lam = 1 - self.trace_decay / growth(len(sample)) ** 0.25
+        traces = short = trace_coefficients(sample, np.minimum(1, ratio), lam)
+        longest = longest_traces(sample, ratio, lam, short)
+        first_labels = retrace_correction(delta, traces) / scale
+        booster = trees.start(binned, own_pairs, first_labels, weights)
+        new_trees = NewTrees(booster, own_pairs, others, fitted)
+        capacity = trees.least_capacity(len(sample))
         q, value = np.zeros(len(sample)), np.zeros(len(sample.states))
         best, gain, best_gain, waited = BoostedQ(basis, offset), 0.0, 0.0, 0
         converges = is_faithful = len(sample) >= self.rows_to_converge
@@ -166,7 +173,7 @@ class FittedQEvaluation:
                 slope = held_out_slope(correction[held_out], added[held_out], weights[held_out])
                 # Long backups converge in far fewer rounds, but only while their noise is slight.
                 is_faithful = is_faithful and trees.borne_out(capacity, slope) > trees.faithful
-                traces = longest_traces(sample, ratio, lam, short) if is_faithful else short
+                traces = longest if is_faithful else short
                 capacity = trees.next_capacity(capacity, len(sample), slope)
             if gain > best_gain:
                 step = abs(offset - previous + moved[sample.start].mean()) * (round_ == rounds)
@@ -209,31 +216,39 @@ def _offset_weights(sample: Sample, ratio: Floats) -> Floats:
     return shares * effective_horizon(sample, shares) / len(sample)
 
 
-def _table(basis: Basis, values: Floats, embedding: Embedding, actions: Ints) -> Tensor:
+def _table(basis: Basis, states: States, at: Ints, actions: Ints) -> Floats:
     """What the trees split on: the state, the basis's embedding of it, and the action."""
     known = len(basis.action_order)
-    actions = np.minimum(actions, known)
-    effect = basis.effect(embedding.hidden, np.eye(known + 1, dtype=np.float32)[actions])
-    rank = np.append(np.argsort(basis.action_order), known)[actions]
+    rank = np.append(np.argsort(basis.action_order), known)[np.minimum(actions, known)]
+    hidden, shared, position = (part.numpy()[at] for part in basis.dictionary.embed(states))
     action_range = basis.logging_policy.action_range
     described = rank if action_range is None else action_range.features[rank, 0]
-    return torch.cat(
-        [
-            tensor(basis.dictionary.encoder.clipped(values)),
-            embedding.position,
-            embedding.shared + effect,
-            tensor(described[:, None]),
-        ],
-        1,
-    )
+    columns = [
+        basis.dictionary.encoder.clipped(states.values[at]),
+        position,
+        shared + basis.effect_of(hidden, rank),
+        described[:, None],
+    ]
+    return np.hstack(columns, dtype=np.float32)
 
 
-def _pairs(sample: Sample, basis: Basis, states: Ints, actions: Ints) -> Floats:
-    def table(rows: slice) -> Tensor:
-        chosen = sample.states[states[rows]]
-        return _table(basis, chosen.values, basis.dictionary.embed(chosen), actions[rows])
+def _pairs(basis: Basis, states: States, at: Ints, actions: Ints) -> Floats:
+    chunks = [slice(first, first + CHUNK) for first in range(0, max(len(at), 1), CHUNK)]
+    return np.vstack([_table(basis, states, at[some], actions[some]) for some in chunks])
 
-    return in_chunks(table, len(states)).numpy()
+
+def _logged_pairs(
+    sample: Sample, basis: Basis, trees: TreeBoosting, seed: int
+) -> tuple[Floats, lgb.Dataset | None]:
+    """The rows' own states and actions, plain and binned. They are the same for every target."""
+
+    def compute() -> tuple[Floats, lgb.Dataset | None]:
+        table = _pairs(basis, sample.states, sample.state, sample.action)
+        return table, trees.binned(sample, table, seed)
+
+    rows = sample.state.tobytes(), sample.action.tobytes()
+    key = basis.dictionary.name, sample.is_logged, trees, seed, rows
+    return remembered(sample.states.memo, key, compute)
 
 
 def _backup_pairs(
@@ -244,6 +259,8 @@ def _backup_pairs(
     Where the others are many they are sampled, which only adds a little noise to the training
     labels. Held-out sums are always exact.
     """
+    if not sample.gamma:
+        return sample.state, sample.action, np.zeros(len(sample))
     shares, own = target_distribution(sample).copy(), np.zeros(len(sample))
     rows = np.unique(sample.state, return_index=True)[1]
     own[rows] = sample.target_probability[rows]

@@ -12,24 +12,28 @@ so that the new weights balance the kernel's functions too.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg.blas import strmm
 from torch import Tensor
-from torch.nn.functional import pad
 
 from d2ope.core.transitions import Sample, States
 from d2ope.nuisance.features.encoding import Encoder, category_columns, level_codes, state_keys
 from d2ope.nuisance.moments import PARTS, Moments, Parts
-from d2ope.nuisance.networks import growth, in_chunks, tensor
+from d2ope.nuisance.networks import growth
 from d2ope.util.arrays import Floats, Ints, sum_by
+from d2ope.util.memo import remembered, unique_name
 
 # The prior size of the constant, beside that of 1 for the rest of the kernel.
 CONSTANT = 3.0
 # Rows at a time, so that their features stay in the processor's cache.
 BATCH = 1024
+# The features of more states than this are not kept.
+MOST_KEPT = 40_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class LaplacianKernel:
     landmarks: Tensor
     levels: dict[int, Tensor]
     bandwidth: float = 1.0
+    name: str = field(default_factory=unique_name)
 
     def distances(self, states: States) -> Tensor:
         inputs = torch.from_numpy(self.encoder(states))
@@ -55,8 +60,38 @@ class LaplacianKernel:
             squares.add_(_levels(states, column)[:, None] != levels, alpha=2)
         return squares.clamp_(min=0).sqrt_()
 
-    def __call__(self, states: States) -> Tensor:
-        return self.distances(states).mul_(-1 / self.bandwidth).exp_()
+    def features(self, states: States) -> Floats:
+        """A constant, and then the kernel at each landmark. No policy affects them."""
+        return remembered(states.memo, self.name, lambda: self._features(states))
+
+    def whitened(self, states: States) -> Floats:
+        """φ(s). The plain features are so nearly collinear that rounding would spoil their sums."""
+
+        def compute() -> Floats:
+            plain = self._features(states).T
+            return np.asarray(strmm(1.0, self.whitening, plain, lower=True, overwrite_b=True).T)
+
+        return remembered(states.memo, (self.name, "whitened"), compute)
+
+    def _features(self, states: States) -> Floats:
+        features = np.ones((len(states), 1 + len(self.landmarks)), dtype=np.float32)
+        for at in range(0, len(states), BATCH):
+            exponents = self.distances(states[at : at + BATCH]).mul_(-1 / self.bandwidth)
+            np.exp(exponents.numpy(), out=features[at : at + BATCH, 1:])
+        return features
+
+    @cached_property
+    def whitening(self) -> Floats:
+        """L⁻¹, where L Lᵀ is the kernel among the landmarks. φ(s) is L⁻¹ k(landmarks, s)."""
+        squares = torch.cdist(self.landmarks.double(), self.landmarks.double()).square()
+        for levels in self.levels.values():
+            squares += 2 * (levels[:, None] != levels)
+        identity = np.eye(len(squares))
+        root = np.linalg.cholesky(
+            (-squares.sqrt() / self.bandwidth).exp().numpy() + 1e-3 * identity
+        )
+        inverse = solve_triangular(root, identity, lower=True)
+        return np.asfortranarray(block_diag([CONSTANT], inverse), dtype=np.float32)
 
     @classmethod
     def among(
@@ -102,27 +137,24 @@ class KernelCorrection:
     kernel: LaplacianKernel
     ridges: tuple[float, ...] = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
     tolerance: float = 1.2
-    coefficients: Tensor | None = None
+    coefficients: Floats | None = None
 
     def __call__(self, states: States) -> Floats:
-        if (coefficients := self.coefficients) is None:
+        if self.coefficients is None:
             return np.zeros(len(states))
-
-        def at(rows: slice) -> Tensor:
-            return self.kernel(states[rows]) @ coefficients[1:] + coefficients[0]
-
-        return in_chunks(at, len(states)).double().numpy()
+        if len(states) > MOST_KEPT:
+            firsts = range(0, len(states), MOST_KEPT)
+            return np.concatenate([self(states[at : at + MOST_KEPT]) for at in firsts])
+        return (self.kernel.features(states) @ self.coefficients).astype(np.float64)
 
     def moments(self, sample: Sample, w: Floats, ratio: Floats, parts: Parts) -> Moments:
-        """For each part, before whitening. `w` and `ratio` include the sampling weights."""
-        width = 1 + len(self.kernel.landmarks)
+        """For each part. `w` and `ratio` include the sampling weights."""
+        features = self.kernel.whitened(sample.states)
+        width = features.shape[1]
         flow, (w_g, at_starts) = np.zeros((PARTS, width, width)), np.zeros((2, PARTS, width))
-        for part, rows in _in_batches(parts.of_rows):
-            states, place = np.unique(
-                np.append(sample.state[rows], sample.next_state[rows]), return_inverse=True
-            )
-            features = self._features(sample.states[states])
-            here, g = features[place[: len(rows)]], features[place[len(rows) :]]
+        # A row whose action the target never takes adds nothing.
+        for part, rows in _in_batches(np.where(ratio > 0, parts.of_rows, -1)):
+            here, g = features[sample.state[rows]], features[sample.next_state[rows]]
             g *= -sample.discount[rows, None].astype(np.float32)
             g += here
             w_g[part] += w[rows].astype(np.float32) @ g
@@ -130,8 +162,7 @@ class KernelCorrection:
             flow[part] += g.T @ here
         weights = sample.start_weights
         for part, starts in _in_batches(parts.of_starts):
-            features = self._features(sample.states[sample.start[starts]])
-            at_starts[part] += weights[starts].astype(np.float32) @ features
+            at_starts[part] += weights[starts].astype(np.float32) @ features[sample.start[starts]]
         return {
             "flow": flow,
             "w_g": w_g,
@@ -141,15 +172,15 @@ class KernelCorrection:
         }
 
     def solved(self, moments: Moments) -> KernelCorrection:
-        to_phi = block_diag([CONSTANT], _nystrom_whitening(self.kernel))
-        flows, imbalances = to_phi.T @ moments["flow"] @ to_phi, _imbalances(moments) @ to_phi
-        losses = [held_out_imbalance(flows, imbalances, ridge) for ridge in self.ridges]
+        flows, imbalances, losses = moments["flow"], _imbalances(moments), []
+        for ridge in self.ridges:
+            losses.append(held_out_imbalance(flows, imbalances, ridge))
+            # Past its least, the loss only rises as the ridge weakens.
+            if losses[-1] > self.tolerance * min(losses):
+                break
         best = max(at for at, loss in enumerate(losses) if loss <= self.tolerance * min(losses))
         beta = _solved(flows.sum(axis=0), imbalances.sum(axis=0), self.ridges[best])
-        return replace(self, coefficients=tensor(to_phi @ beta))
-
-    def _features(self, states: States) -> Floats:
-        return pad(self.kernel(states), (1, 0), value=1.0).numpy()
+        return replace(self, coefficients=(beta @ self.kernel.whitening).astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -162,12 +193,17 @@ class KernelCritic:
     max_landmarks: int = 512
 
     def unsolved(
-        self, sample: Sample, encoder: Encoder, rng: np.random.Generator, idle: Collection[int] = ()
+        self, sample: Sample, encoder: Encoder, seed: int, idle: frozenset[int]
     ) -> KernelCorrection:
-        count = min(self.max_landmarks, int(self.landmarks * growth(len(sample)) ** 0.25))
-        return KernelCorrection(
-            LaplacianKernel.among(sample.states[sample.state], encoder, count, rng, idle)
-        )
+        """The kernel is the same for every target, so that they can share its features."""
+
+        def draw() -> LaplacianKernel:
+            count = min(self.max_landmarks, int(self.landmarks * growth(len(sample)) ** 0.25))
+            rng = np.random.default_rng([seed, 1])
+            return LaplacianKernel.among(sample.states[sample.state], encoder, count, rng, idle)
+
+        key = self, seed, idle, sample.state.tobytes()
+        return KernelCorrection(remembered(sample.states.memo, key, draw))
 
 
 def _in_batches(parts: Ints) -> Iterator[tuple[int, Ints]]:
@@ -191,22 +227,15 @@ def held_out_imbalance(flows: Floats, imbalances: Floats, ridge: float) -> float
 
     That is the paper's kernel loss: the worst imbalance over the kernel space's unit ball.
     """
-    betas = _solved(flows.sum(axis=0) - flows, imbalances.sum(axis=0) - imbalances, ridge)
-    left = imbalances - (flows @ betas[..., None])[..., 0]
-    return float(np.nan_to_num(np.sum(left**2), nan=np.inf))
+    whole, loss = flows.sum(axis=0), 0.0
+    for flow, imbalance in zip(flows, imbalances, strict=True):
+        beta = _solved(whole - flow, imbalances.sum(axis=0) - imbalance, ridge)
+        loss += np.sum((imbalance - flow @ beta) ** 2)
+    return float(np.nan_to_num(loss, nan=np.inf))
 
 
 def _solved(flow: Floats, imbalance: Floats, ridge: float) -> Floats:
-    # With NumPy: torch's batched solver can hang once its number of threads has been changed.
-    return np.linalg.solve(flow + ridge * np.eye(flow.shape[-1]), imbalance[..., None])[..., 0]
-
-
-def _nystrom_whitening(kernel: LaplacianKernel) -> Floats:
-    """L⁻ᵀ, where L Lᵀ is the kernel among the landmarks. φ(s) is k(s, landmarks) L⁻ᵀ."""
-    squares = torch.cdist(kernel.landmarks.double(), kernel.landmarks.double()).square()
-    for levels in kernel.levels.values():
-        squares += 2 * (levels[:, None] != levels)
-    identity = torch.eye(len(squares), dtype=torch.float64)
-    root = torch.linalg.cholesky((-squares.sqrt() / kernel.bandwidth).exp() + 1e-3 * identity)
-    whitening: Floats = torch.linalg.solve_triangular(root, identity, upper=False).T.numpy()
-    return whitening
+    """`flow` is overwritten."""
+    flow[np.diag_indices(len(flow))] += ridge
+    # With NumPy: torch's solver can hang once its number of threads has been changed.
+    return np.linalg.solve(flow, imbalance)

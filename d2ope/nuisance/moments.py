@@ -17,10 +17,6 @@ Moments: TypeAlias = dict[str, Floats]
 PARTS = 4
 
 
-def added(first: Moments, second: Moments) -> Moments:
-    return {name: total + second[name] for name, total in first.items()}
-
-
 class Parts(NamedTuple):
     """Which of `PARTS` each row and each start is in. A ridge is chosen by holding each one out.
 

@@ -74,7 +74,10 @@ class Adam:
         self._steps = 0
 
     def step(self, loss: Tensor, rate: float) -> None:
-        slope = torch.cat([g.flatten() for g in torch.autograd.grad(loss, self._parameters)])
+        slopes = torch.autograd.grad(loss, self._parameters)
+        self.descend(torch.cat([slope.flatten() for slope in slopes]), rate)
+
+    def descend(self, slope: Tensor, rate: float) -> None:
         self._steps += 1
         self._mean.lerp_(slope, 0.1)
         self._square.lerp_(slope.square(), 0.001)
@@ -90,13 +93,18 @@ class Adam:
 
 @dataclass(frozen=True)
 class Schedule:
-    """How long and how fast to train. The held-out loss is read every `check` steps."""
+    """How long and how fast to train. The held-out loss is read every `check` steps.
+
+    Attributes:
+        least_gain: The share of that loss which must have gone, for training to count as improving.
+    """
 
     batch: int
     steps: int
     rate: float
     patience: int
     check: int = 20
+    least_gain: float = 0.0
 
     @classmethod
     def for_rows(cls, rows: int, steps: int, rate: float) -> Schedule:
@@ -131,9 +139,9 @@ def train(
         if step % schedule.check == 0 or step == schedule.steps:
             with torch.no_grad():
                 current = float((held_out_loss or loss)(held_out))
-            waited += 1
+            waited = 0 if current < best * (1 - schedule.least_gain) else waited + 1
             if current < best:
-                best, best_weights, waited = current, optimiser.weights.clone(), 0
+                best, best_weights = current, optimiser.weights.clone()
             if waited >= schedule.patience or step == schedule.steps:
                 break
         batch = fitted[torch.from_numpy(rng.integers(len(fitted), size=schedule.batch))]

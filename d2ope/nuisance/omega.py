@@ -9,6 +9,8 @@ Each feature counts by how large a value function could be along it.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Protocol, cast
 
@@ -24,7 +26,7 @@ from d2ope.nuisance.features.design import (
     bellman_difference,
     design_matrices,
     effective_horizon,
-    subsample,
+    rows_to_fit,
 )
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.kernel import KernelCorrection, KernelCritic
@@ -34,6 +36,7 @@ from d2ope.nuisance.propensities.ratios import action_ratio, clipped_ratio, weig
 from d2ope.nuisance.protocols import OmegaModel, reported_by
 from d2ope.nuisance.training import basis_for
 from d2ope.util.arrays import Floats
+from d2ope.util.memo import remembered
 
 LEAST_CONFINEMENT = 0.1
 # With more training rows, the held-out ones are precise enough to show the kernel's stray weight.
@@ -51,13 +54,29 @@ class RatioNetwork(nn.Module):
         self.knee = knee
         first = rng.normal(0, inputs**-0.5, (1 + width, inputs))
         first[0] = 0
-        self.first = nn.Parameter(tensor(first))
-        self.last = nn.Parameter(torch.zeros(width))
+        self.first = nn.Parameter(tensor(first), requires_grad=False)
+        self.last = nn.Parameter(torch.zeros(width), requires_grad=False)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        linear, hidden = torch.split(self.first @ inputs, [1, len(self.last)])
-        logit = linear[0] + self.last @ (2 * (2 * hidden).sigmoid() - 1)
-        return self.knee * softplus(logit + float(np.log(np.expm1(1 / self.knee))))
+        return self.with_gradient(inputs)[0]
+
+    def with_gradient(self, inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The output, and what gives the weights' gradient from a loss's slope in that output.
+
+        On a network so small, autograd takes three times as long.
+        """
+        layer = self.first @ inputs
+        hidden = layer[1:].mul_(2).sigmoid_().mul_(2).sub_(1)
+        logit = layer[0] + self.last @ hidden + math.log(math.expm1(1 / self.knee))
+
+        def gradient(slope: Tensor) -> Tensor:
+            in_logit = self.knee * slope * logit.sigmoid()
+            of_last = hidden @ in_logit
+            layer[0] = 1
+            hidden.square_().sub_(1).mul_(-self.last[:, None])
+            return torch.cat([(layer.mul_(in_logit) @ inputs.T).flatten(), of_last])
+
+        return self.knee * softplus(logit), gradient
 
 
 class OmegaOnBasis(Protocol):
@@ -126,14 +145,16 @@ class NetworkWeights:
 
     def network_ratio(self, sample: Sample) -> Floats:
         # τ asks for it too.
-        if self.network not in sample.memo:
-            sample.memo[self.network] = self.network.forward(self.inputs(sample).T).double().numpy()
-        return cast("Floats", sample.memo[self.network])
+        return remembered(
+            sample.memo,
+            self.network,
+            lambda: self.network.forward(self.inputs(sample).T).double().numpy(),
+        )
 
     def weights(self, sample: Sample) -> Floats:
         visits = self.effective_horizon * self.network_ratio(sample)
         if self.kernel is not None:
-            visits = visits + self.confinement(sample) * self.kernel(sample.states[sample.state])
+            visits = visits + self.confinement(sample) * self.kernel(sample.states)[sample.state]
         return visits * design_matrices(sample, self.basis).ratio
 
     def confinement(self, sample: Sample) -> Floats:
@@ -188,7 +209,7 @@ class MinimaxOmega:
             return PropensityWeights(
                 basis, max(1.0, float(sample.relative_weights @ sample.reachable)) / len(sample)
             )
-        rng, sample = np.random.default_rng(seed), subsample(sample)
+        rng, sample = np.random.default_rng(seed), rows_to_fit(sample)
         design = design_matrices(sample, basis)
         ratio = weighted_ratio(sample, design.ratio, basis)
         contrasts = Contrasts.fit(design.contrast, ratio)
@@ -215,7 +236,7 @@ class MinimaxOmega:
         model = replace(model, effective_horizon=normalised)
         if self.kernel is None:
             return model
-        kernel = self.kernel.unsolved(sample, basis.dictionary.encoder, rng, basis.idle_columns)
+        kernel = self.kernel.unsolved(sample, basis.dictionary.encoder, seed, basis.idle_columns)
         return replace(model, kernel=kernel, confines_kernel=len(sample) > ROWS_TO_CONFINE)
 
     def held_out_loss(self, model: NetworkWeights, sample: Sample) -> float:
@@ -236,29 +257,25 @@ class MinimaxOmega:
         That is the minimax loss with the rest of w folded into `weighted_g`. Its gradient is taken
         by hand, from `imbalance`.
         """
-        rows = len(inputs)
+        rows, is_weighted = len(inputs), weighted_g.any(dim=1) | (cost > 0)
         steps = int(self.steps * growth(rows) ** 0.4)
         shuffled = torch.from_numpy(rng.permutation(rows))
-        batches = [
-            (
-                inputs[batch].T.contiguous(),
-                weighted_g[batch].T.contiguous() / len(batch),
-                cost[batch],
-            )
-            for batch in shuffled.tensor_split(-(-rows // int(self.batch * growth(rows) ** 0.2)))
-        ]
+        batches = []
+        for batch in shuffled.tensor_split(-(-rows // int(self.batch * growth(rows) ** 0.2))):
+            # A row whose action the target never takes adds nothing.
+            used = batch[is_weighted[batch]]
+            batch_g, price = weighted_g[used].T.contiguous() / len(batch), cost[used] / len(batch)
+            batches.append((inputs[used].T.contiguous(), batch_g, price))
         # The square of one batch's imbalance would count its noise, so the gradient pairs each
         # batch with a running mean.
         memory, running = 1 - 1 / min(len(batches), 3), weighted_g.mean(dim=0) - at_start
         optimiser = Adam(network)
         for step in range(steps):
             columns, batch_g, price = batches[step % len(batches)]
-            output = network(columns)
-            running = memory * running + (1 - memory) * imbalance(
-                output.detach(), batch_g, at_start
-            )
-            slope = running @ batch_g + price * output.detach() / len(output)
-            optimiser.step(2 * slope @ output, self.learning_rate * min(1, 2 * (1 - step / steps)))
+            output, gradient = network.with_gradient(columns)
+            running = memory * running + (1 - memory) * imbalance(output, batch_g, at_start)
+            slope = 2 * (running @ batch_g + price * output)
+            optimiser.descend(gradient(slope), self.learning_rate * min(1, 2 * (1 - step / steps)))
         optimiser.finish()
 
 

@@ -79,6 +79,13 @@ class UsesBasis(Protocol):
 
 
 @runtime_checkable
+class MayIgnorePolicy(Protocol):
+    """A learner of Q whose one fit can serve all policies that have the same actions."""
+
+    def ignores_policy(self, sample: Sample) -> bool: ...
+
+
+@runtime_checkable
 class ReportsFit(Protocol):
     """A model that says how its own fit went. Without this it gets `FitDiagnostics()`."""
 

@@ -42,18 +42,21 @@ class Targeting:
         return at_states[sample.state] + advantage, at_states
 
     def moments(self, sample: Sample, parts: Parts) -> Moments:
-        basis, visits = self.omega.basis, self.omega.network_ratio(sample)
+        basis = self.omega.basis
         design = design_matrices(sample, basis)
-        ratio = clipped_ratio(design.ratio, basis) * sample.row_weights
-        contrast = self.omega.contrasts(design.contrast)
-        tests = torch.cat([design.of_state[sample.state], contrast], dim=1).double().numpy()
+        # A row whose action the target never takes adds nothing.
+        rows = np.flatnonzero(design.ratio)
+        used, visits = sample.with_only(rows, rows[:0]), self.omega.network_ratio(sample)[rows]
+        ratio = clipped_ratio(design.ratio[rows], basis) * used.row_weights
+        contrast = self.omega.contrasts(design.contrast[rows])
+        tests = torch.cat([design.of_state[used.state], contrast], dim=1).double().numpy()
         # States that the target avoids count for less, but none counts for more than double.
         tests *= (ratio * 2 * visits / (visits + 1))[:, None]
         tests[:, 0] = ratio * visits
         return {
-            "u_g": tests.T @ bellman_difference(sample, design.of_state, contrast).double().numpy(),
+            "u_g": tests.T @ bellman_difference(used, design.of_state, contrast).double().numpy(),
             "u_u": tests.T @ tests,
-            "u_delta": td_errors(sample, self.q) @ tests,
+            "u_delta": td_errors(used, self.q) @ tests,
             "weight": np.array(sample.row_weights.sum()),
         }
 

@@ -22,13 +22,13 @@ from d2ope.nuisance.features.design import (
     DesignMatrices,
     bellman_difference,
     design_matrices,
-    subsample,
+    rows_to_fit,
 )
 from d2ope.nuisance.moments import Moments, Parts
 from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
 from d2ope.nuisance.omega import MinimaxOmega, OmegaOnBasis, on_basis
 from d2ope.nuisance.propensities.ratios import clipped_ratio
-from d2ope.nuisance.protocols import TauModel, Towers
+from d2ope.nuisance.protocols import OmegaModel, TauModel, Towers, reported_by
 from d2ope.nuisance.training import TrainingSample
 from d2ope.util.arrays import Floats, some_of
 
@@ -103,6 +103,17 @@ class TwoTowers:
 
 
 @dataclass(frozen=True)
+class ConstantTower:
+    """v = 1 and u = w. Under exact weights order 1 has no bias, so no more is needed."""
+
+    omega: OmegaModel
+
+    def towers(self, sample: Sample) -> Towers:
+        ones = np.ones((len(sample), 1))
+        return Towers(self.omega.weights(sample)[:, None], ones, np.ones((len(sample.states), 1)))
+
+
+@dataclass(frozen=True)
 class MinimaxTau:
     """The default learner of τ. The widths and the steps grow with the log.
 
@@ -110,6 +121,7 @@ class MinimaxTau:
         wide: Take every feature. The default ω already balances them all, but another may not.
         state_features: This and `contrasts` are the width of v otherwise, beside the constant.
         ridges: Held-out rows choose among these.
+        least_gain: Training stops once a few steps take less than this share off the loss.
     """
 
     uses_basis: ClassVar[bool] = True
@@ -122,10 +134,14 @@ class MinimaxTau:
     steps: int = 12
     learning_rate: float = 0.008
     batch: int = 1024
+    least_gain: float = 0.03
 
-    def fit(self, sample: Sample, seed: int) -> TwoTowers:
+    def fit(self, sample: Sample, seed: int) -> TwoTowers | ConstantTower:
         """Minimise `tau_minimax_loss`, plus a ridge on u."""
-        omega = on_basis(sample.omega if isinstance(sample, TrainingSample) else None)
+        given = sample.omega if isinstance(sample, TrainingSample) else None
+        if given and reported_by(given).exact_weights and not self.wide:
+            return ConstantTower(given)
+        omega = on_basis(given)
         if omega is None:
             # τ must be able to correct any other ω, so it never builds on one.
             return replace(self, wide=True).fit_on(
@@ -135,7 +151,7 @@ class MinimaxTau:
 
     def fit_on(self, omega: OmegaOnBasis, sample: Sample, seed: int) -> TwoTowers:
         rng, capacity, basis = np.random.default_rng(seed), growth(len(sample)), omega.basis
-        sample = subsample(sample)
+        sample = rows_to_fit(sample)
         design = design_matrices(sample, basis)
         sizes = (
             basis.sizes if self.wide else basis.sizes[: int(self.state_features * capacity**0.7)]
@@ -177,9 +193,12 @@ class MinimaxTau:
             return tau_minimax_loss(u, g[rows].double()) + strength * size
 
         steps = int(self.steps * capacity**0.4)
-        schedule = Schedule(self.batch, steps, self.learning_rate, patience=1, check=6)
+        schedule = Schedule(
+            self.batch, steps, self.learning_rate, 1, check=6, least_gain=self.least_gain
+        )
         train(correction, loss, len(sample), schedule, rng, lambda rows: loss(rows, fitted))
-        return replace(model, strength=strength).solved(model.moments(sample))
+        last_layer = solve_last_layer(model.corrected(linear, ratio, features), g, ridge, strength)
+        return replace(model, strength=strength, last_layer=last_layer.numpy())
 
     def held_out_loss(self, model: TauModel, sample: Sample) -> float:
         u, v, v_mean = model.towers(sample)

@@ -77,13 +77,12 @@ class TreeBoosting:
             num_leaves=min(max(leaves, least.num_leaves), self.most_growth * least.num_leaves),
         )
 
-    def start(self, sample: Sample, table: Floats, labels: Floats, seed: int) -> lgb.Booster | None:
-        """A booster with no trees yet, or None where there is nothing to split on.
+    def binned(self, sample: Sample, table: Floats, seed: int) -> lgb.Dataset | None:
+        """The rows that trees are fitted on, or None where there is nothing to split on.
 
-        `table` begins with the sample's rows. Its first columns are the state, and its last the
-        action.
+        `table` has the sample's rows. Its first columns are the state, and its last the action.
         """
-        capacity, (fitted, held_out) = growth(len(sample)), inner_split(len(sample))
+        capacity, fitted = growth(len(sample)), inner_split(len(sample))[0]
         least = self.least_capacity(len(sample))
         parameters = {
             "objective": "none",
@@ -107,9 +106,14 @@ class TreeBoosting:
             table[fitted], np.zeros(len(fitted)), categorical_feature=categorical, params=parameters
         )
         data.construct()
-        if all(data.feature_num_bin(at) <= 1 for at in range(table.shape[1])):
-            return None
-        booster, weights = lgb.Booster(parameters, data), sample.relative_weights
+        return data if any(data.feature_num_bin(at) > 1 for at in range(table.shape[1])) else None
+
+    def start(
+        self, data: lgb.Dataset, table: Floats, labels: Floats, weights: Floats
+    ) -> lgb.Booster:
+        """A booster with no trees yet, on what `binned` gave."""
+        least, (fitted, held_out) = self.least_capacity(len(table)), inner_split(len(table))
+        booster = lgb.Booster(dict(data.params), data)
 
         def held_out_loss(ridge: float) -> float:
             """Of one tree at full strength. It is the second: the first always has flat leaves."""
@@ -125,16 +129,16 @@ class TreeBoosting:
 
 
 class NewTrees:
-    """Each call gives what the trees grown since the last one add at each row of `table`.
+    """Each call gives what the trees grown since the last one add, at `table` and then `others`.
 
     LightGBM knows that already for the rows that it is fitted on, which halves the work.
     """
 
-    def __init__(self, booster: lgb.Booster, table: Floats, fitted: Ints) -> None:
+    def __init__(self, booster: lgb.Booster, table: Floats, others: Floats, fitted: Ints) -> None:
         self._booster, self._trees = booster, 0
         self._scores: Floats = np.zeros(len(fitted))
-        self._is_fitted = np.bincount(fitted, minlength=len(table)) > 0
-        self._others = table[~self._is_fitted]
+        self._is_fitted = np.bincount(fitted, minlength=len(table) + len(others)) > 0
+        self._others = np.vstack([table[~self._is_fitted[: len(table)]], others])
 
     def __call__(self) -> Floats:
         added = np.empty(len(self._is_fitted))

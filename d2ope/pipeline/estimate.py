@@ -108,10 +108,9 @@ def estimate_from_sums(
     split: Split,
     context: RunContext,
     checks: LogChecks,
-    parts: Sequence[Sequence[HeldOut | None]],
+    folds: Sequence[HeldOut],
 ) -> EstimateWithInfluence:
-    """Add up the parts, debias, and judge the answer."""
-    folds = [reduce(HeldOut.__add__, filter(None, fold)) for fold in parts]
+    """Debias, and judge the answer."""
     seen = _Evidence(sample, split, context.log or LogSummary.of(sample), folds)
     found = debias(
         seen.sums,

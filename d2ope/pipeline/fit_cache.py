@@ -1,6 +1,6 @@
 """Finished fits on disk, so that a run that was killed need not repeat them.
 
-A fit's key covers the data, the policy, the settings and the code. Entries are pickles, so the
+A fit's key covers the data, the policies, the settings and the code. Entries are pickles, so the
 folder must belong to this user alone.
 """
 
@@ -33,14 +33,15 @@ MAX_BYTES = 2 * 1024**3
 class FitCache:
     def __init__(self, folder: Path, keep: timedelta, problem: Problem, settings: Settings) -> None:
         self._folder, self._keep = folder, keep
-        buckets, problem = problem.whole.buckets, problem.for_training()
-        shared = _digest(_code(), settings.model_dump_json(), buckets, *_contents(problem.log))
-        self._inputs: dict[str | None, str] = {None: shared}
-        for name, sample in problem.samples.items():
-            self._inputs[name] = _digest(shared, sample.policy)
-        self._outcomes: dict[str | None, str] = {
-            name: _digest(rewards) for name, rewards in problem.outcomes.items()
-        }
+        whole = problem.whole
+        rows = whole.samples.training
+        self._inputs = _digest(
+            *(_code(), settings.model_dump_json(), whole.buckets, whole.totals.bandwidth),
+            *_contents(rows.transitions(whole.training_totals)),
+            *(part for name, table in rows.policies.items() for part in (name, *(table or ()))),
+            *(part for outcome in rows.outcomes.items() for part in outcome),
+            *(rows.groups, whole.totals.segments, sorted(whole.totals.group_exits.items())),
+        )
 
     @classmethod
     def open(
@@ -92,8 +93,7 @@ class FitCache:
                 file.unlink(missing_ok=True)
 
     def _file(self, stage: str, step: Step) -> Path:
-        inputs = self._inputs[step.policy], self._outcomes.get(step.outcome)
-        return self._folder / f"{_digest(*inputs, stage, step.fold, step.segment)}.fit"
+        return self._folder / f"{_digest(self._inputs, stage, step.fold)}.fit"
 
 
 def _contents(log: Transitions) -> list[object]:

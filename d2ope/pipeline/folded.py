@@ -2,88 +2,87 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
+from d2ope.core.target import Target
 from d2ope.core.totals import LogSummary
-from d2ope.core.transitions import Segment
-from d2ope.estimator.buckets import Splitter, splitter_for
-from d2ope.estimator.folds import Split
-from d2ope.estimator.missing_rewards import MissingRewardModel, completed, predict_missing
-from d2ope.pipeline.held_out import usual_reward_of
-from d2ope.pipeline.partitions import View
+from d2ope.estimator.buckets import splitter_for
+from d2ope.estimator.missing_rewards import MissingRewardModel
+from d2ope.pipeline.shared_rows import SharedRows, View
 
 
 @dataclass(frozen=True)
 class FoldedLog:
     """`fair` and `training` are the two samples of a large log, or each all of a small one."""
 
-    fair: Problem
-    fair_split: Split
-    training: Problem
-    training_split: Split
-    splitter: Splitter
-    outcome: str | None = None
-    missing: tuple[MissingRewardModel, ...] | None = None
+    problem: Problem
+    view: View
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> FoldedLog:
-        splitter, training = splitter_for(problem.whole, settings), problem.for_training()
-        fair_split, training_split = map(splitter.of, problem.whole.samples)
-        if training is problem:
-            fair_split = training_split
-        return cls(problem, fair_split, training, training_split, splitter)
+        view = View(problem.whole.totals, splitter_for(problem.whole, settings), frozenset(), {})
+        rows = view.of(problem.whole.samples.training)
+        splits = {name: rows.split.within(own) for name, own in rows.starts.items()}
+        splits[None] = rows.split
+        fixed = frozenset(name for name, split in splits.items() if split.start_cluster is None)
+        return cls(problem, replace(view, fixed=fixed))
 
-    def for_outcome(self, name: str) -> FoldedLog:
-        fair = self.fair.for_outcome(name)
-        training = fair if self.training is self.fair else self.training.for_outcome(name)
-        return replace(self, fair=fair, training=training, outcome=name)
-
-    def completed(self, models: tuple[MissingRewardModel, ...]) -> FoldedLog:
+    def completed(self, models: Mapping[str | None, Sequence[MissingRewardModel]]) -> FoldedLog:
         """With stand-ins for the missing rewards."""
+        return replace(self, view=replace(self.view, missing=models))
 
-        def filled(problem: Problem, split: Split) -> Problem:
-            found = predict_missing(problem.log, split, models)
-            samples = {name: completed(one, *found) for name, one in problem.samples.items()}
-            return replace(problem, log=completed(problem.log, *found), samples=samples)
+    @cached_property
+    def fair(self) -> SharedRows:
+        return self.view.of(self.problem.whole.samples.fair)
 
-        fair = filled(self.fair, self.fair_split)
-        training = (
-            fair if self.training is self.fair else filled(self.training, self.training_split)
+    @cached_property
+    def training(self) -> SharedRows:
+        whole = self.problem.whole
+        if whole.samples.training is whole.samples.fair:
+            return self.fair
+        return replace(self.view, totals=whole.training_totals).of(whole.samples.training)
+
+    @property
+    def outcomes(self) -> dict[str | None, str]:
+        """The column of each."""
+        return {None: self.problem.reward_name, **{name: name for name in self.problem.outcomes}}
+
+    @cached_property
+    def targets(self) -> tuple[Target, ...]:
+        """Each policy's overall value comes before those of its segments."""
+        return tuple(
+            Target(outcome, policy, segment)
+            for outcome in self.outcomes
+            for policy in self.problem.samples
+            for segment in self.fair.starts
         )
-        return replace(self, fair=fair, training=training, missing=models)
 
-    def summary(self, segment: Segment | None = None) -> LogSummary:
-        return self.fair.summary(self.outcome, segment)
+    @property
+    def overall(self) -> tuple[Target, ...]:
+        return tuple(target for target in self.targets if target.segment is None)
 
-    def view(self, policy: str, segment: str | None, *, starts_are_fixed: bool) -> View:
-        return View(
-            totals=self.fair.whole.totals,
-            splitter=self.splitter,
-            policy=policy,
-            outcome=self.outcome,
-            segment=segment,
-            starts_are_fixed=starts_are_fixed,
-            usual_reward=usual_reward_of(self.fair.log),
-            missing=self.missing,
-        )
+    @property
+    def is_sampled(self) -> bool:
+        return len(self.problem.log) < self.view.totals.transitions
+
+    def summary(self, outcome: str | None = None, segment: str | None = None) -> LogSummary:
+        return self.view.totals.summary(outcome, segment, len(self.problem.log))
 
     def findings(self, settings: Settings) -> Iterator[Finding]:
-        log = self.summary()
-        uses_sample = self.fair.q_points or {*settings.also} - {"fqe", "drl"}
-        if uses_sample and log.learned_from < log.transitions:
+        has_baselines = bool({*settings.also} - {"fqe", "drl"})
+        if self.is_sampled and (self.problem.q_points or has_baselines):
             yield Finding(
                 "extras_from_a_sample",
                 "ok",
                 f"The estimators in `also` and the intervals for Q use a random sample of "
-                f"{log.learned_from:,} transitions. The main estimate uses them all.",
+                f"{len(self.problem.log):,} transitions. The main estimate uses them all.",
             )
-        if settings.planned_transitions and (
-            settings.reward_range or {*settings.also} - {"fqe", "drl"}
-        ):
+        if settings.planned_transitions and (settings.reward_range or has_baselines):
             yield Finding(
                 "extras_for_one_look",
                 "ok",

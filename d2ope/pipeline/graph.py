@@ -1,41 +1,45 @@
-"""The pipeline, written once. `evaluate` runs it on threads, and the flow as Prefect tasks."""
+"""The pipeline, written once. `evaluate` runs it on threads, and the flow as Prefect tasks.
+
+Every stage serves all policies, segments and outcomes, so the number of tasks depends only on the
+folds and on the size of the log.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from importlib import metadata
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pyarrow as pa
 
 from d2ope.core.audit import Audit
 from d2ope.core.problem import Problem
-from d2ope.core.results import Evaluation, with_outcomes
+from d2ope.core.results import Evaluation
 from d2ope.core.settings import Comparing, Settings
-from d2ope.core.transitions import Sample, Segment
+from d2ope.core.target import Target
 from d2ope.decisions.kept_rows import MOST_KEPT
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.estimator.bound import bound_cannot_honour
-from d2ope.estimator.folds import Split
-from d2ope.nuisance import QModel
+from d2ope.estimator.folds import Fold
 from d2ope.nuisance.defaults import ChosenLearners, with_defaults
-from d2ope.nuisance.features.basis import Basis
-from d2ope.nuisance.propensities.behaviour import LoggingPolicy
-from d2ope.nuisance.propensities.ratios import needs_recalibration
 from d2ope.nuisance.protocols import Learners
-from d2ope.nuisance.tabular import empty_table
-from d2ope.pipeline import stages
-from d2ope.pipeline.estimate import LogChecks, RunContext
+from d2ope.pipeline import extras, fits, passes, verdicts
+from d2ope.pipeline.estimate import RunContext
 from d2ope.pipeline.folded import FoldedLog
-from d2ope.pipeline.partitions import in_tasks
+from d2ope.pipeline.held_out import usual_reward_of
 from d2ope.pipeline.preflight import check_settings
 from d2ope.pipeline.runner import Pending, Runner, Step, ThreadRunner, available_cores
 
 T = TypeVar("T")
+ByFold = Sequence[Pending[Any]]
 DEFAULT_LEARNERS = Learners()
 DEFAULT_COMPARING = Comparing()
+# For each pass over the log.
+MOST_TASKS = 64
+# Once more tasks' sums than this are waiting, all but the newest two are added up.
+MOST_WAITING = 6
 
 
 def estimate(
@@ -45,17 +49,12 @@ def estimate(
     learners: Learners = DEFAULT_LEARNERS,
     comparing: Comparing = DEFAULT_COMPARING,
 ) -> Evaluation:
-    """Value every policy and compare them. All of them share the folds and the features."""
-    run, rows = _begin(problem, settings, runner, learners, comparing)
-    margin, *margins = comparing.margins([problem.reward_name, *problem.outcomes])
-    main = _compare_reward(run, rows, Step(), margin)
-    # A range that was stated for the reward says nothing of the outcomes.
-    run = replace(run, settings=settings.model_copy(update={"reward_range": None}))
-    others = {
-        name: _compare_reward(run, rows.for_outcome(name), Step(outcome=name), margin)
-        for name, margin in zip(problem.outcomes, margins, strict=True)
-    }
-    return with_outcomes(main.result(), {name: found.result() for name, found in others.items()})
+    """Value every policy and compare them."""
+    run = _Run.begin(problem, settings, runner, learners, comparing)
+    outcomes = run.log.outcomes
+    margins = dict(zip(outcomes, comparing.margins([*outcomes.values()]), strict=True))
+    terms = _baseline_policy(problem, comparing), settings, margins
+    return runner.submit(verdicts.compare, Step(), _value(run), *terms).result()
 
 
 def estimate_each(
@@ -63,32 +62,9 @@ def estimate_each(
 ) -> list[EstimateWithInfluence]:
     """Every policy's overall value, on one thread, for a caller that pairs them itself."""
     with ThreadPoolExecutor(1) as pool:
-        run, rows = _begin(problem, settings, ThreadRunner(pool), learners, DEFAULT_COMPARING)
-        return [own[0].result() for own in _value_reward(run, rows, Step())]
-
-
-def _begin(
-    problem: Problem, settings: Settings, runner: Runner, learners: Learners, comparing: Comparing
-) -> tuple[_Run, FoldedLog]:
-    check_settings(problem, settings, comparing)
-    # The table that was read has been freed by now, but malloc keeps its pages unless it is asked.
-    pa.system_memory_pool().release_unused()
-    asked = {
-        **problem.asked,
-        "estimator": settings.model_dump(mode="json", exclude_none=True),
-        "compare": comparing.model_dump(mode="json", exclude_none=True),
-        "version": metadata.version("d2ope"),
-    }
-    rows = FoldedLog.of(replace(problem, asked=asked, audit=_audit(problem, comparing)), settings)
-    log, split = rows.training.log, rows.training_split
-    logging = [
-        runner.submit(stages.fit_logging_policy, Step(fold=number), log, split, fold)
-        for number, fold in enumerate(split.folds, 1)
-    ]
-    run = _Run(
-        runner, settings, with_defaults(learners), logging, _baseline_policy(problem, comparing)
-    )
-    return run, rows
+        run = _Run.begin(problem, settings, ThreadRunner(pool), learners, DEFAULT_COMPARING)
+        valued = _value(run).result()
+    return [valued[Target(None, policy)] for policy in problem.samples]
 
 
 def estimate_in_threads(
@@ -106,175 +82,173 @@ def estimate_in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-@dataclass(frozen=True)
-class _Run:
-    """All that depends on neither the reward nor the policy."""
-
-    runner: Runner
-    settings: Settings
-    learners: ChosenLearners
-    logging: list[Pending[LoggingPolicy]]
-    baseline: int
-
-
-@dataclass(frozen=True)
-class _Shared:
-    """All that does not depend on the policy."""
-
-    run: _Run
-    rows: FoldedLog
-    bases: Sequence[Pending[Basis] | None]
-    checks: Pending[LogChecks]
-
-    def each_fold(self, value: object) -> list[object]:
-        return [value] * len(self.bases)
-
-
-@dataclass(frozen=True)
-class _Target:
-    """One policy from one set of starts. Its stages all begin with its sample and its split."""
-
-    runner: Runner
-    step: Step
-    sample: Sample
-    split: Split
-    segment: Segment | None = None
-
-    def submit(self, stage: Callable[..., T], *arguments: object, **step: int) -> Pending[T]:
-        named = replace(self.step, fold=step.get("fold"), part=step.get("part"))
-        return self.runner.submit(stage, named, self.sample, self.split, *arguments)
-
-    def for_each_fold(self, stage: Callable[..., T], *inputs: Sequence[object]) -> list[Pending[T]]:
-        """A stage goes out for every fold before the next does, so that no worker sits waiting."""
-        by_fold = enumerate(zip(self.split.folds, *inputs, strict=True), 1)
-        return [self.submit(stage, *own, fold=number) for number, own in by_fold]
-
-    def within(self, segment: Segment) -> _Target:
-        split = self.split.within(segment.members[self.sample.start])
-        step = replace(self.step, segment=segment.name)
-        return _Target(self.runner, step, self.sample.within(segment), split, segment)
-
-
-def _compare_reward(run: _Run, rows: FoldedLog, step: Step, margin: float) -> Pending[Evaluation]:
-    """Every policy's value, and the lifts, in one reward or outcome."""
-    segments = tuple(segment.name for segment in rows.fair.segments)
-    terms = segments, run.baseline, run.settings, margin, step.outcome
-    return run.runner.submit(stages.compare, step, _value_reward(run, rows, step), *terms)
-
-
-def _value_reward(
-    run: _Run, rows: FoldedLog, step: Step
-) -> list[list[Pending[EstimateWithInfluence]]]:
-    runner, split = run.runner, rows.training_split
-    if rows.summary().lacks_rewards:
-        fitted = runner.submit(stages.model_missing_rewards, step, rows.training.log, split)
-        rows = rows.completed(fitted.result())
-    problem, log = rows.fair, rows.training.log
-    bases = [
-        runner.submit(stages.fit_basis, replace(step, fold=number), log, split, *fold)
-        if run.learners.use_basis
-        else None
-        for number, fold in enumerate(zip(split.folds, run.logging, strict=True), 1)
-    ]
-    checked = problem.log, run.settings, problem.decisions, problem.reward_name
-    shared = _Shared(run, rows, bases, runner.submit(stages.check_assumptions, step, *checked))
-    return [
-        _value_policy(_Target(runner, replace(step, policy=name), sample, split), shared, name)
-        for name, sample in rows.training.samples.items()
-    ]
-
-
-def _value_policy(
-    target: _Target, shared: _Shared, name: str
-) -> list[Pending[EstimateWithInfluence]]:
-    """The overall estimate, then each segment's. Q does not depend on the starts."""
-    problem, settings = shared.rows.fair, shared.run.settings
-    context = RunContext(
-        name,
-        settings,
-        (*problem.findings, *shared.rows.findings(settings)),
-        problem.counts,
-        problem.asked,
-        problem.audit,
-        problem.reward_name,
-        problem.reward_name in problem.minimized,
+def _value(run: _Run) -> Pending[extras.Valued]:
+    log, learners, submit = run.log, run.learners, run.runner.submit
+    features = run.by_fold(fits.learn_features, log.overall if learners.use_basis else ())
+    asked = log.outcomes, log.problem.decisions, run.settings.seed
+    of_log = submit(verdicts.check_assumptions, Step(), log.fair, *asked)
+    q = run.by_fold(fits.fit_q, log.overall, learners.q, features)
+    omega = run.by_fold(fits.fit_omega, log.targets, learners.omega, features)
+    tau = run.by_fold(fits.fit_tau, learners.tau, features, omega)
+    checks = submit(verdicts.check_reach, Step(), log.training, log.targets, features[0], of_log)
+    models = _solve_linear_fits(
+        run, features, [list(own) for own in zip(q, omega, tau, strict=True)]
     )
-    if shared.run.learners.use_basis and needs_recalibration(target.sample):
-        shared = replace(shared, bases=target.for_each_fold(stages.recalibrate, shared.bases))
-    q = target.for_each_fold(stages.fit_q, shared.each_fold(shared.run.learners.q), shared.bases)
-    reward_range = None if bound_cannot_honour(shared.rows.summary()) else settings.reward_range
-    models = _fit_weights(target, shared, q, reward_range)
-    overall = _debias(target, shared, context, shared.checks, models)
-    fair = replace(target, sample=problem.samples[name], split=shared.rows.fair_split)
+    sums = _sum_held_out(run, models)
+    valued = submit(verdicts.debias, Step(), log.training, run.contexts(), checks, sums)
+    return _with_extras(run, valued, features, models)
+
+
+def _solve_linear_fits(run: _Run, features: ByFold, fitted: list[list[Pending[Any]]]) -> ByFold:
+    log, moments = run.log, None
+    # With exact weights, what the linear fits leave is no bias.
+    if log.is_sampled and not log.problem.log.has_exact_weights:
+        moments = run.over_partitions(passes.sum_moments, [fitted])
+    stated = run.settings.reward_range
+    ranges = {
+        target: stated
+        for target in log.overall
+        if stated and target.outcome is None and not bound_cannot_honour(log.summary())
+    }
+    return [
+        run.runner.submit(
+            fits.assemble, Step(fold.number), log.training, fold, *own, moments, ranges
+        )
+        for fold, *own in zip(run.folds, features, fitted, strict=True)
+    ]
+
+
+def _sum_held_out(run: _Run, models: ByFold) -> list[Pending[passes.SumsByFold]]:
+    log, is_single_split = run.log, run.log.fair.split.repeats == 1
+    of_next_fold = [*models[1:], models[0]] if is_single_split else [None] * len(models)
+    usual = {outcome: usual_reward_of(log.fair.log(outcome)) for outcome in log.outcomes}
+    watching = passes.Watching(log.problem.audit, usual)
+    return run.over_partitions(passes.sum_blocks, [models, of_next_fold], watching)
+
+
+def _with_extras(
+    run: _Run, valued: Pending[extras.Valued], features: ByFold, models: ByFold
+) -> Pending[extras.Valued]:
+    rows, targets, settings, submit = run.log.fair, run.log.overall, run.settings, run.runner.submit
     if settings.also:
-        overall = fair.submit(stages.add_baselines, settings, overall, shared.run.logging, models)
-    if points := problem.q_points:
-        table = empty_table(fair.sample)
-        learner = shared.each_fold(table or shared.run.learners.pointwise_tau)
-        inputs = learner, shared.bases, models, shared.each_fold(points)
-        corrections = fair.for_each_fold(stages.correct_q, *inputs)
-        overall = fair.submit(stages.add_q_values, settings, overall, points, table, corrections)
-    valued = [overall]
-    for part in map(target.within, shared.rows.training.segments):
-        known = part.sample, shared.checks, overall
-        checks = part.runner.submit(stages.check_segment, part.step, *known)
-        valued.append(_debias(part, shared, context, checks, _fit_weights(part, shared, q)))
+        valued = submit(
+            extras.add_baselines, Step(), rows, targets, settings, valued, features, models
+        )
+    if points := run.log.problem.q_points:
+        asked = targets, run.learners.pointwise_tau
+        evidence = [
+            submit(extras.correct_q, Step(fold.number), rows, fold, *asked, *own, points)
+            for fold, *own in zip(run.folds, features, models, strict=True)
+        ]
+        valued = submit(extras.add_q_values, Step(), rows, settings, valued, points, evidence)
     return valued
 
 
-def _fit_weights(
-    target: _Target,
-    shared: _Shared,
-    q: list[Pending[QModel]],
-    reward_range: tuple[float, float] | None = None,
-) -> list[Pending[stages.Assembled]]:
-    learners, bases = shared.run.learners, shared.bases
-    omega = target.for_each_fold(stages.fit_omega, shared.each_fold(learners.omega), bases)
-    tau = target.for_each_fold(stages.fit_tau, shared.each_fold(learners.tau), bases, omega)
-    moments: Sequence[object] = shared.each_fold([])
-    log = shared.rows.summary()
-    # With exact weights, what the linear fits leave is no bias.
-    if log.learned_from < log.transitions and not target.sample.has_exact_weights:
-        moments = _over_partitions(stages.sum_moments, target, shared.rows, q, omega, tau)
-    inputs = q, omega, tau, moments, shared.each_fold(reward_range)
-    return target.for_each_fold(stages.assemble, *inputs)
+@dataclass(frozen=True)
+class _Run:
+    runner: Runner
+    settings: Settings
+    learners: ChosenLearners
+    log: FoldedLog
 
+    @classmethod
+    def begin(
+        cls,
+        problem: Problem,
+        settings: Settings,
+        runner: Runner,
+        learners: Learners,
+        comparing: Comparing,
+    ) -> _Run:
+        check_settings(problem, settings, comparing)
+        # The table that was read has been freed by now, but malloc keeps its pages unless asked.
+        pa.system_memory_pool().release_unused()
+        asked = {
+            **problem.asked,
+            "estimator": settings.model_dump(mode="json", exclude_none=True),
+            "compare": comparing.model_dump(mode="json", exclude_none=True),
+            "version": metadata.version("d2ope"),
+        }
+        problem = replace(problem, asked=asked, audit=_audit(problem, comparing))
+        log = FoldedLog.of(problem, settings)
+        if lacking := [one for one in log.outcomes if log.summary(one).lacks_rewards]:
+            fitted = runner.submit(fits.model_missing_rewards, Step(), log.training, lacking)
+            log = log.completed(fitted.result())
+        return cls(runner, settings, with_defaults(learners), log)
 
-def _debias(
-    target: _Target,
-    shared: _Shared,
-    context: RunContext,
-    checks: Pending[LogChecks],
-    models: list[Pending[stages.Assembled]],
-) -> Pending[EstimateWithInfluence]:
-    checks = target.submit(stages.check_reach, shared.run.logging[0], checks)
-    revalues = target.split.repeats == 1 and not target.sample.has_exact_weights
-    others = [*models[1:], models[0]] if revalues else shared.each_fold(None)
-    inputs = shared.run.logging, models, others, shared.each_fold(context.audit)
-    parts = _over_partitions(stages.sum_blocks, target, shared.rows, *inputs)
-    context = replace(context, log=shared.rows.summary(target.segment))
-    return target.submit(stages.debias, context, checks, parts)
+    @property
+    def folds(self) -> Sequence[Fold]:
+        return self.log.training.split.folds
 
-
-def _over_partitions(
-    stage: Callable[..., T], target: _Target, rows: FoldedLog, *inputs: Sequence[object]
-) -> list[list[Pending[T]]]:
-    """For each fold, the tasks that between them read the whole log."""
-    step, split = target.step, target.split
-    view = rows.view(step.policy or "", step.segment, starts_are_fixed=split.start_cluster is None)
-    # Only a log in several partitions takes long enough for its rows to be counted off.
-    share = split.repeats / len(split.folds) * (len(rows.fair.whole.partitions) > 1)
-    return [
-        [
-            target.runner.submit(
+    def by_fold(self, stage: Callable[..., T], *inputs: object) -> list[Pending[T]]:
+        """A task for each fold, on the training rows. A list has an input for each fold."""
+        return [
+            self.runner.submit(
                 stage,
-                replace(step, fold=number, part=part, rows=round(share * sum(map(len, addresses)))),
-                *(addresses, view, *own),
+                Step(fold.number),
+                *(self.log.training, fold),
+                *(one[at] if isinstance(one, list) else one for one in inputs),
             )
-            for part, addresses in enumerate(in_tasks(rows.fair.whole.partitions), 1)
+            for at, fold in enumerate(self.folds)
         ]
-        for number, own in enumerate(zip(split.folds, *inputs, strict=True), 1)
-    ]
+
+    def over_partitions(
+        self, stage: Callable[..., passes.SumsByFold], by_fold: list[Sequence[Any]], *more: object
+    ) -> list[Pending[passes.SumsByFold]]:
+        """Tasks that between them take every fold through the whole log."""
+
+        def submitted() -> Iterator[Pending[passes.SumsByFold]]:
+            for step, addresses, folds in self._shares():
+                own = [[each[fold.number - 1] for fold in folds] for each in by_fold]
+                yield self.runner.submit(stage, step, addresses, self.log.view, folds, *own, *more)
+
+        if len(self.log.problem.whole.partitions) == 1:
+            return list(submitted())
+        return _added_as_they_come(self.runner, submitted())
+
+    def _shares(self) -> Iterator[tuple[Step, list[Any], Sequence[Fold]]]:
+        """A log in one partition is shared out by fold, and any other by partition."""
+        addresses = list(self.log.problem.whole.partitions)
+        if len(addresses) == 1:
+            yield from ((Step(fold.number), addresses, (fold,)) for fold in self.folds)
+            return
+        count = min(MOST_TASKS, len(addresses))
+        for part in range(count):
+            own = addresses[part::count]
+            yield Step(part=part + 1, rows=sum(map(len, own))), own, self.folds
+
+    def contexts(self) -> dict[Target, RunContext]:
+        log, problem = self.log, self.log.problem
+        # A range that was stated for the reward says nothing of the outcomes.
+        without_range = self.settings.model_copy(update={"reward_range": None})
+
+        def context(target: Target) -> RunContext:
+            settings = self.settings if target.outcome is None else without_range
+            return RunContext(
+                policy=target.policy,
+                settings=settings,
+                findings=(*problem.findings, *log.findings(settings)),
+                counts=problem.counts,
+                asked=problem.asked,
+                audit=problem.audit,
+                reward=log.outcomes[target.outcome],
+                minimize=log.outcomes[target.outcome] in problem.minimized,
+                log=log.summary(target.outcome, target.segment),
+            )
+
+        return {target: context(target) for target in log.targets}
+
+
+def _added_as_they_come(
+    runner: Runner, parts: Iterable[Pending[passes.SumsByFold]]
+) -> list[Pending[passes.SumsByFold]]:
+    """So that memory does not grow with the log. The order of the additions is fixed."""
+    waiting: list[Pending[passes.SumsByFold]] = []
+    for number, part in enumerate(parts, 1):
+        waiting.append(part)
+        if len(waiting) > MOST_WAITING:
+            waiting[:-2] = [runner.submit(passes.add_up, Step(part=number - 2), waiting[:-2])]
+    return waiting
 
 
 def _baseline_policy(problem: Problem, comparing: Comparing) -> int:

@@ -1,11 +1,10 @@
-"""The map step: stream one part of a fold's held-out rows through its models."""
+"""All that is kept of a chunk of held-out rows, for one target."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +20,8 @@ from d2ope.estimator.refits import OtherModels
 from d2ope.estimator.row_sums import RowSums, sum_by_subcluster, sum_over_rows
 from d2ope.estimator.sums import Models, Sums, sum_terms, terms
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
-from d2ope.util.arrays import Floats, Ints, some_of
-
-CELLS_PER_CHUNK = 2_000_000
-MAX_CHUNK = 16_384
+from d2ope.pipeline.shared_rows import in_chunks
+from d2ope.util.arrays import Floats, some_of
 
 
 @dataclass(frozen=True)
@@ -54,56 +51,40 @@ class Fits(NamedTuple):
 
 
 def sum_fold(sample: Sample, split: Split, fold: Fold, fits: Fits) -> HeldOut:
-    """For rows that are all at hand."""
-    rows, starts = split.held_out(sample, fold)
-    return sum_rows(sample, split, fold, rows, starts, fits, NO_AUDIT, usual_reward_of(sample))
+    """For one target, with its rows all at hand."""
+    usual = usual_reward_of(sample)
+    chunks = (
+        sum_chunk(sample.subset(*some), split.subset(*some), fold, fits, NO_AUDIT, usual)
+        for some in in_chunks(sample, *split.held_out(sample, fold))
+    )
+    return reduce(HeldOut.__add__, chunks)
 
 
 def usual_reward_of(log: Transitions) -> float:
     return float(np.median(some_of(log.logged_rewards, 10_000)))
 
 
-def sum_rows(
-    sample: Sample,
-    split: Split,
-    fold: Fold,
-    rows: Ints,
-    starts: Ints,
-    fits: Fits,
-    audit: Audit,
-    usual_reward: float,
+def sum_chunk(
+    chunk: Sample, split: Split, fold: Fold, fits: Fits, audit: Audit, usual_reward: float
 ) -> HeldOut:
+    """`split` is that of the chunk's own rows and starts, which the fold holds out."""
     models, logging_probabilities, bounds, other = fits
-    position = np.zeros(split.clusters, dtype=np.int64)
-    position[fold.clusters] = np.arange(len(fold.clusters))
-
-    def summed(rows: Ints, starts: Ints) -> HeldOut:
-        chunk, clusters = sample.subset(rows, starts), len(fold.clusters)
-        found, row_cluster = terms(chunk, models), position[split.row_cluster[rows]]
-        start_cluster = np.zeros_like(starts)
-        if split.start_cluster is not None:
-            start_cluster = position[split.start_cluster[starts]]
-        logging = logging_at_rows(chunk, logging_probabilities)
-        fine = np.zeros((4, 1)) if sample.gamma else sum_by_subcluster(found, split, rows, starts)
-        return HeldOut(
-            sum_terms(found, row_cluster, start_cluster, clusters),
-            sum_over_rows(found, chunk, row_cluster, clusters, usual_reward, fine),
-            other.changes(found, chunk, split, rows, starts)
-            if other
-            else np.zeros((4, split.clusters)),
-            count_overlap(chunk, logging),
-            sum_for_checks(found, chunk, logging, audit, split.row_cluster[rows], split.clusters),
-            sum_clipped(found, chunk, bounds),
-            KeptRows.of(found, chunk, logging, audit),
-            models.fit_diagnostics,
-            bounds,
-        )
-
-    return reduce(HeldOut.__add__, starmap(summed, in_chunks(sample, rows, starts)))
-
-
-def in_chunks(sample: Sample, rows: Ints, starts: Ints) -> Iterator[tuple[Ints, Ints]]:
-    """So few at a time that the models' working arrays stay small."""
-    size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(sample.actions))
-    count = max(1, -(-max(len(rows), len(starts)) // size))
-    return zip(np.array_split(rows, count), np.array_split(starts, count), strict=True)
+    clusters, position = len(fold.clusters), np.zeros(split.clusters, dtype=np.int64)
+    position[fold.clusters] = np.arange(clusters)
+    found, row_cluster = terms(chunk, models), position[split.row_cluster]
+    start_cluster = np.zeros_like(chunk.start)
+    if split.start_cluster is not None:
+        start_cluster = position[split.start_cluster]
+    logging = logging_at_rows(chunk, logging_probabilities)
+    fine = np.zeros((4, 1)) if chunk.gamma else sum_by_subcluster(found, split)
+    return HeldOut(
+        sum_terms(found, row_cluster, start_cluster, clusters),
+        sum_over_rows(found, chunk, row_cluster, clusters, usual_reward, fine),
+        other.changes(found, chunk, split) if other else np.zeros((4, split.clusters)),
+        count_overlap(chunk, logging),
+        sum_for_checks(found, chunk, logging, audit, split.row_cluster, split.clusters),
+        sum_clipped(found, chunk, bounds),
+        KeptRows.of(found, chunk, logging, audit),
+        models.fit_diagnostics,
+        bounds,
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -22,11 +23,8 @@ class Step:
         rows: How many of a large log's it sums, for the count of progress.
     """
 
-    policy: str | None = None
     fold: int | None = None
     part: int | None = None
-    segment: str | None = None
-    outcome: str | None = None
     rows: int = 0
 
 
@@ -52,20 +50,22 @@ class ThreadRunner:
     ) -> None:
         self._pool = pool
         self._on_progress = on_progress
-        self._futures: list[Future[Any]] = []
+        self._finished, self._submitted, self._lock = 0, 0, threading.Lock()
         self._rows = RowCount("Summing")
 
     def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Future[T]:
         # Waiting inside the pool cannot deadlock: whatever a stage needs was queued before it.
         future = self._pool.submit(lambda: stage(*map(resolved, arguments)))
-        self._futures.append(future)
+        self._submitted += 1
         self._rows.total += step.rows
         future.add_done_callback(lambda _: self._report(step))
         return future
 
     def _report(self, step: Step) -> None:
-        if self._on_progress:
-            self._on_progress(sum(future.done() for future in self._futures), len(self._futures))
+        with self._lock:
+            self._finished += 1
+            if self._on_progress:
+                self._on_progress(self._finished, self._submitted)
         self._rows.advance(step.rows)
 
 

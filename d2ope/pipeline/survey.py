@@ -19,7 +19,7 @@ from d2ope.diagnostics.reach import unsupported_states
 from d2ope.diagnostics.suspicions import that_matter
 from d2ope.diagnostics.verdict import overlap_findings
 from d2ope.estimator.folds import split_log
-from d2ope.pipeline.stages import fit_logging_policy
+from d2ope.nuisance.propensities.behaviour import LoggingPolicyLearner
 from d2ope.pipeline.threads import single_threaded
 from d2ope.util.arrays import some_of
 
@@ -48,7 +48,7 @@ def survey_policies(problem: Problem, seed: int = 0) -> dict[str, PolicySurvey]:
     split = split_log(problem.log, Settings(seed=seed, folds=2, repeats=1))
     folds = [
         (
-            fit_logging_policy(problem.log, split, fold),
+            LoggingPolicyLearner().fit(split.training(problem.log, fold), fold.seed + 1),
             some_of(split.held_out(problem.log, fold)[0], HELD_OUT_ROWS, seed),
         )
         for fold in split.folds

@@ -1,8 +1,6 @@
 """Several outcomes from one run, and those in which less is better."""
 
 import json
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -13,9 +11,6 @@ from sample_logs import codes, load
 
 import d2ope
 from d2ope import InputError
-from d2ope.core.settings import Settings
-from d2ope.pipeline.graph import estimate
-from d2ope.pipeline.runner import ThreadRunner
 from d2ope.warehouse.stored import stored_run
 
 RNG = np.random.default_rng(1)
@@ -99,20 +94,6 @@ def test_a_reward_named_like_a_cost_gets_a_note_until_it_is_minimized():
 def test_a_column_that_is_not_valued_is_refused(option):
     with pytest.raises(InputError, match=r"names 'costs', which is neither .* Did you mean 'cost'"):
         compared(outcomes="cost", **option)
-
-
-def test_the_logging_policy_is_fitted_once_for_all_outcomes():
-    calls = Counter()
-
-    class Counting(ThreadRunner):
-        def submit(self, stage, *arguments):
-            calls[stage.__name__] += 1
-            return super().submit(stage, *arguments)
-
-    with ThreadPoolExecutor(1) as pool:
-        problem = load(LOG, gamma=0, outcomes=["cost", "calls"])
-        estimate(problem, Settings(folds=2, repeats=1), Counting(pool))
-    assert (calls["fit_logging_policy"], calls["fit_q"]) == (2, 6)
 
 
 def test_the_report_and_the_json_hold_every_outcome():

@@ -70,8 +70,8 @@ def test_the_flow_and_evaluate_agree_with_one_worker_or_two(tmp_path, prefect_cl
     assert prefect_client.read_flow_run(UUID(run.prefect_run_id)).name.startswith("pricing 20")
     assert task_names(prefect_client, run) >= {
         "load and check",
-        f"fit Q: {ODD_NAME}, fold 1",
-        f"fit Q: {ODD_NAME}, fold 2",
+        "fit Q: fold 1",
+        "fit Q: fold 2",
         "store results",
     }
     of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})
@@ -92,7 +92,8 @@ def test_the_flow_stores_and_publishes_the_decision_that_compare_gives(tmp_path,
 
     assert run.evaluation == expected
     assert stored_run(tmp_path / "warehouse.duckdb", None, None, 0).evaluation == expected
-    assert f"fit omega: {HOSTILE_NAME}, x < 0, fold 2" in task_names(prefect_client, run)
+    fitted = {name for name in task_names(prefect_client, run) if name.startswith("fit omega")}
+    assert fitted == {"fit omega: fold 1", "fit omega: fold 2"}
     of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})
     artifacts = {a.key: a.data for a in prefect_client.read_artifacts(artifact_filter=of_run)}
     (row,) = json.loads(artifacts["d2ope-pricing--comparisons"])

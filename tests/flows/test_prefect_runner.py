@@ -27,7 +27,7 @@ def test_a_stage_gets_the_results_of_others_singly_and_in_lists():
     seen = []
 
     def submit(runner):
-        squares = [runner.submit(pow, Step("{a} 100%/b", fold), fold, 2) for fold in (1, 2, 3)]
+        squares = [runner.submit(pow, Step(fold), fold, 2) for fold in (1, 2, 3)]
         total = runner.submit(sum, Step(), [100, *squares])
         return runner.submit(divmod, Step(), total, squares[1])
 

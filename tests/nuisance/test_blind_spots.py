@@ -27,7 +27,7 @@ def test_the_kernel_alone_turns_constant_weights_into_the_circles_exact_ones():
     circle = Circle()
     sample = tabular_sample(circle, 400, 50, 0)
     ratio, encoder = 2 * sample.target_probability, Encoder.fit(sample.states[sample.state])
-    kernel = KernelCritic().unsolved(sample, encoder, np.random.default_rng(0))
+    kernel = KernelCritic().unsolved(sample, encoder, 0, frozenset())
     fitted = kernel.solved(kernel.moments(sample, 20 * ratio, ratio, Parts.in_runs(sample)))
     weights = (20 + fitted(sample.states[sample.state])) * ratio
     exact = TabularNuisances.exact(circle, np.full((3, 2), 1 / 6)).weights(sample)

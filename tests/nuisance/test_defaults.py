@@ -10,8 +10,8 @@ from exact import tabular_sample
 
 import d2ope
 from d2ope.nuisance.fqe import FittedQEvaluation, retrace_correction, trace_coefficients
-from d2ope.nuisance.networks import Adam, Layer
-from d2ope.nuisance.omega import MinimaxOmega
+from d2ope.nuisance.networks import Adam, Layer, tensor
+from d2ope.nuisance.omega import MinimaxOmega, RatioNetwork
 from d2ope.nuisance.tau import MinimaxTau
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
@@ -211,3 +211,19 @@ def test_the_discounted_cumulative_sum_equals_the_loop():
     for row in range(298, -1, -1):
         expected[row] += discounts[row] * expected[row + 1]
     assert discounted_cumsum(values, discounts) == pytest.approx(expected)
+
+
+def test_the_gradient_of_omega_s_network_is_that_of_autograd():
+    rng = np.random.default_rng(0)
+    inputs, slope, first, last = (tensor(rng.normal(size=n)) for n in ((5, 50), 50, (4, 5), 3))
+    network = RatioNetwork(5, 3, 0.4, rng)
+    network.load_state_dict({"first": first, "last": last})
+    layer = first.requires_grad_() @ inputs
+    logit = layer[0] + last.requires_grad_() @ layer[1:].tanh() + np.log(np.expm1(1 / 0.4))
+    expected = 0.4 * torch.nn.functional.softplus(logit)
+    slopes = torch.autograd.grad(slope @ expected, [first, last])
+
+    output, gradient = network.with_gradient(inputs)
+
+    torch.testing.assert_close(output, expected)
+    torch.testing.assert_close(gradient(slope), torch.cat([one.flatten() for one in slopes]))

@@ -8,7 +8,7 @@ import pytest
 
 import d2ope
 from d2ope.nuisance import networks, omega
-from d2ope.pipeline import held_out
+from d2ope.pipeline import shared_rows
 from d2ope.study.simulators import Circle
 
 STATES = {
@@ -47,7 +47,7 @@ def test_an_odd_log_gives_a_finite_result(seed):
 
 
 def test_training_batches_and_chunks_still_give_the_value(monkeypatch):
-    monkeypatch.setattr(held_out, "MAX_CHUNK", 700)
+    monkeypatch.setattr(shared_rows, "MAX_CHUNK", 700)
     monkeypatch.setattr(networks, "CHUNK", 300)
     circle = Circle()
     result = d2ope.evaluate(

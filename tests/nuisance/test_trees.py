@@ -11,8 +11,10 @@ def test_the_scores_that_lightgbm_keeps_equal_its_predictions():
     table = np.column_stack([rng.normal(size=(3000, 2)), rng.integers(3, size=3000)]).astype("f")
     labels, (fitted, _) = table.sum(axis=1) ** 2, inner_split(len(sample))
     table[::7, 1] = np.nan
-    booster = TreeBoosting().start(sample, table, labels, 0)
-    new_trees = NewTrees(booster, table, fitted)
+    own, others = np.split(table, [len(sample)])
+    binned = TreeBoosting().binned(sample, own, 0)
+    booster = TreeBoosting().start(binned, own, labels, np.ones(len(own)))
+    new_trees = NewTrees(booster, own, others, fitted)
     for before in (0, 2, 4):
         assert add_trees(booster, labels[fitted], np.ones(len(fitted)), 2)
         np.testing.assert_allclose(new_trees(), predict(booster, table, before), atol=1e-9)

@@ -17,7 +17,7 @@ from d2ope.pipeline.runner import Step
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
 
-STEP = Step("p", 1)
+STEP = Step(1)
 EDIT_EACH_MODULE = """
 import json, sys
 from datetime import timedelta
@@ -36,16 +36,16 @@ def cache():
     fit_cache._code.cache_clear()
     return fit_cache.FitCache.open(Path("fits"), timedelta(1), problem, Settings())
 
-cache().put("fit Q", Step("p", 1), "the fit")
+cache().put("fit Q", Step(1), "the fit")
 reused = {}
 for name in [name for name in sys.modules if name.startswith("d2ope.")]:
     file = Path(sys.modules[name].__file__)
     assert file.is_relative_to(Path.cwd())
     source = file.read_bytes()
     file.write_bytes(source + b"CHANGED = True")
-    reused[name] = cache().get("fit Q", Step("p", 1)) is not None
+    reused[name] = cache().get("fit Q", Step(1)) is not None
     file.write_bytes(source)
-print(json.dumps(reused | {"unchanged": cache().get("fit Q", Step("p", 1)) is not None}))
+print(json.dumps(reused | {"unchanged": cache().get("fit Q", Step(1)) is not None}))
 """
 
 
@@ -73,7 +73,7 @@ def test_only_the_same_stage_fold_data_policy_settings_and_code_reuse_a_fit(cach
     ]
     assert cache(small_log()[::-1]).get("fit Q", STEP) == "the fit"
     assert [other.get("fit Q", STEP) for other in others] == [None] * 5
-    assert (cache().get("fit ω", STEP), cache().get("fit Q", Step("p", 2))) == (None, None)
+    assert (cache().get("fit ω", STEP), cache().get("fit Q", Step(2))) == (None, None)
     monkeypatch.setattr(fit_cache, "_code", lambda: "newer")
     assert cache().get("fit Q", STEP) is None
 

@@ -118,7 +118,7 @@ def test_the_ui_shows_a_runs_named_tasks_and_its_results(served):
         page.get_by_role("tab", name="Task Runs").click()
         for name in ("fit Q", "fit omega", "fit tau"):
             page.get_by_placeholder("Search by run name").fill(name)
-            page.get_by_text(f"{name}: {HOSTILE_NAME}, fold 1").first.wait_for()
+            page.get_by_text(f"{name}: fold 1").first.wait_for()
         page.screenshot(path=served.folder / "tasks.png")
         of_run = {"flow_runs": {"id": {"any_": [run["id"]]}}}
         found = served.api.post("/artifacts/filter", json=of_run).json()

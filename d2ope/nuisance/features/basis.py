@@ -19,9 +19,10 @@ from d2ope.core.transitions import States, Transitions
 from d2ope.nuisance.features.encoding import Encoder, principal_axes
 from d2ope.nuisance.features.outcomes import OutcomeLearner, OutcomeNetwork
 from d2ope.nuisance.features.relevance import idle_columns
-from d2ope.nuisance.networks import growth, tensor
+from d2ope.nuisance.networks import growth, in_chunks, tensor
 from d2ope.nuisance.propensities.behaviour import LoggingPolicy
 from d2ope.util.arrays import Floats, Ints, subsample_indices
+from d2ope.util.memo import remembered, unique_name
 
 MAX_FEATURE_NORM = 4.0
 AS_FITTED = (1.0, 0.0, 0.0)
@@ -35,10 +36,12 @@ class Embedding(NamedTuple):
         position: Coordinates along the directions that matter to outcomes.
     """
 
-    inputs: Tensor
     hidden: Tensor
     shared: Tensor
     position: Tensor
+
+    def at(self, states: slice) -> Embedding:
+        return Embedding(*(part[states] for part in self))
 
     @property
     def squares(self) -> Tensor:
@@ -53,14 +56,26 @@ class Dictionary:
     directions: Tensor
     frequencies: Tensor
     phases: Tensor
+    name: str = field(default_factory=unique_name)
 
     def embed(self, states: States) -> Embedding:
-        inputs = torch.from_numpy(self.encoder(states))
-        return Embedding(inputs, *self.outcomes.forward(inputs), inputs @ self.directions)
+        def some(rows: slice) -> Tensor:
+            inputs = torch.from_numpy(self.encoder(states[rows]))
+            return torch.cat([*self.outcomes.forward(inputs), inputs @ self.directions], dim=1)
 
-    def parts(self, embedding: Embedding) -> list[Tensor]:
-        fourier = torch.addmm(self.phases, embedding.inputs, self.frequencies).cos()
-        return [embedding.inputs, embedding.hidden, embedding.shared, embedding.squares, fourier]
+        _, targets, width = self.outcomes.slopes.shape
+        joined = remembered(
+            states.memo, (self.name, "embedding"), lambda: in_chunks(some, len(states))
+        )
+        return Embedding(*joined.tensor_split([width, width + targets], dim=1))
+
+    def parts(self, states: States) -> list[Tensor]:
+        inputs, embedding = torch.from_numpy(self.encoder(states)), self.embed(states)
+        return self.parts_from(inputs, embedding)
+
+    def parts_from(self, inputs: Tensor, embedding: Embedding) -> list[Tensor]:
+        fourier = torch.addmm(self.phases, inputs, self.frequencies).cos_()
+        return [inputs, embedding.hidden, embedding.shared, embedding.squares, fourier]
 
 
 @dataclass(frozen=True)
@@ -87,11 +102,23 @@ class Basis:
     propensity_misfit: float = 0.0
     propensity_lean: float = 0.0
 
-    def features(self, embedding: Embedding) -> Tensor:
-        """Uncorrelated and of unit variance over the log, and bounded everywhere."""
-        return bounded(
-            (torch.cat(self.dictionary.parts(embedding), dim=1) - self.centre) @ self.axes
-        )
+    def features(self, states: States) -> tuple[Tensor, Tensor]:
+        """A constant and the features, and then the smooth coordinates with their products.
+
+        The features are uncorrelated and of unit variance over the log, and bounded everywhere.
+        """
+        dictionary = self.dictionary
+
+        def some(rows: slice) -> Tensor:
+            inputs = torch.from_numpy(dictionary.encoder(states[rows]))
+            embedding = dictionary.embed(states).at(rows)
+            wide = torch.cat(dictionary.parts_from(inputs, embedding), dim=1).sub_(self.centre)
+            constant, features = torch.ones(len(inputs), 1), bounded(wide @ self.axes)
+            return torch.cat([constant, features, embedding.position, embedding.squares], dim=1)
+
+        key = dictionary.name, "features"
+        joined = remembered(states.memo, key, lambda: in_chunks(some, len(states)))
+        return joined[:, : 1 + len(self.sizes)], joined[:, 1 + len(self.sizes) :]
 
     def effect(self, hidden: Tensor, probabilities: Floats) -> Tensor:
         """What actions drawn with these probabilities add to the predicted outcomes."""
@@ -99,6 +126,19 @@ class Basis:
             return torch.zeros(len(hidden), self.dictionary.outcomes.offsets.shape[1])
         mix = tensor(probabilities[:, self.action_order])
         return self.dictionary.outcomes.effect(hidden, mix)
+
+    def effect_of(self, hidden: Floats, ranks: Ints) -> Floats:
+        """That of one action for each row, by its place in `action_order`. One past it has none.
+
+        No row's rounding depends on the others, so a policy may reuse what another asked for.
+        """
+        outcomes = self.dictionary.outcomes
+        slopes, offsets = (
+            np.concatenate([part, np.zeros_like(part[:1])]) * (len(self.action_order) > 1)
+            for part in outcomes.by_action()
+        )
+        effects: Floats = np.einsum("nth,nh->nt", slopes[ranks], hidden) + offsets[ranks]
+        return effects
 
 
 def bounded(features: Tensor) -> Tensor:
@@ -115,6 +155,7 @@ class BasisLearner:
     part_sizes: The prior size of each part of the dictionary: the state, the hidden layer, the
         predictions, the squares and the Fourier features.
     smallness_penalty: How much a feature's prior size counts against its slowness.
+    rows_under_exact_weights: No ω or τ is learned then, so the features can be rough.
     """
 
     outcomes: OutcomeLearner = field(default_factory=OutcomeLearner)
@@ -125,6 +166,7 @@ class BasisLearner:
     part_sizes: tuple[float, ...] = (1.0, 1.5, 2.0, 3.0, 1.0)
     smallness_penalty: float = 0.03
     rows_for_moments: int = 50_000
+    rows_under_exact_weights: int = 4000
 
     def fit(self, log: Transitions, logging_policy: LoggingPolicy, seed: int) -> Basis:
         rng = np.random.default_rng(seed)
@@ -134,7 +176,8 @@ class BasisLearner:
             log, inputs, torch.from_numpy(np.argsort(order)[log.action]), rng
         )
 
-        rows = subsample_indices(len(log), self.rows_for_moments, seed)
+        most = self.rows_under_exact_weights if log.has_exact_weights else self.rows_for_moments
+        rows = subsample_indices(len(log), most, seed)
         metric = gradient_outer_product_metric(outcomes, inputs[rows])
         scaled = inputs[rows].numpy() @ metric
         axes, sizes = principal_axes(scaled - scaled.mean(axis=0), self.directions)
@@ -162,7 +205,7 @@ class BasisLearner:
         self, dictionary: Dictionary, log: Transitions, rows: Ints
     ) -> tuple[Floats, Floats, Floats]:
         """Maximise Var f / (E[(f(s) - γ f(s'))²] + a penalty on f's coefficients)."""
-        parts = dictionary.parts(dictionary.embed(log.states[log.state[rows]]))
+        parts = dictionary.parts(log.states[log.state[rows]])
         spreads = [
             max(float(part.var(dim=0, correction=0).sum()) if part.numel() else 0, 1e-8)
             for part in parts
@@ -175,7 +218,7 @@ class BasisLearner:
         moving = log.discount[rows] > 0
         change_moment = np.eye(len(sizes))
         if moving.sum() > len(sizes):
-            following = dictionary.embed(log.states[log.next_state[rows[moving]]])
+            following = log.states[log.next_state[rows[moving]]]
             ahead = torch.cat(dictionary.parts(following), dim=1).numpy() - centre
             change = (here[moving] - centre - log.discount[rows[moving], None] * ahead) @ axes
             change_moment = change.T @ change / len(change)

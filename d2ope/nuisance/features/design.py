@@ -15,7 +15,8 @@ from d2ope.nuisance.features.basis import Basis, bounded
 from d2ope.nuisance.features.encoding import principal_axes
 from d2ope.nuisance.networks import in_chunks, tensor
 from d2ope.nuisance.propensities.ratios import action_ratio
-from d2ope.util.arrays import Floats, subsample_indices
+from d2ope.util.arrays import Floats, Ints, subsample_indices
+from d2ope.util.memo import remembered
 
 MAX_ROWS = 200_000
 MAX_CONTRASTS = 12
@@ -23,13 +24,22 @@ MAX_ACTION_FLAGS = 16
 MIN_CONTRAST_SIZE = 1e-3
 
 
-def subsample(sample: Sample, most: int = MAX_ROWS) -> Sample:
+def subsample(sample: Sample, most: int) -> Sample:
     """At most so many rows and starts, drawn at random."""
     if max(len(sample), len(sample.start)) <= most:
         return sample
-    return sample.subset(
-        subsample_indices(len(sample), most), subsample_indices(len(sample.start), most)
-    )
+    return sample.subset(*_drawn(sample, most))
+
+
+def rows_to_fit(sample: Sample) -> Sample:
+    """Like `subsample`, but with the same states, whose features other policies share."""
+    if max(len(sample), len(sample.start)) <= MAX_ROWS:
+        return sample
+    return sample.with_only(*_drawn(sample, MAX_ROWS))
+
+
+def _drawn(sample: Sample, most: int) -> tuple[Ints, Ints]:
+    return subsample_indices(len(sample), most), subsample_indices(len(sample.start), most)
 
 
 class DesignMatrices(NamedTuple):
@@ -50,23 +60,11 @@ class DesignMatrices(NamedTuple):
 
 
 def design_matrices(sample: Sample, basis: Basis) -> DesignMatrices:
-    # The seed names the fold's basis, also where each model has brought a copy from its worker.
-    if basis.seed not in sample.memo:
-        sample.memo[basis.seed] = _design_matrices(sample, basis)
-    design: DesignMatrices = sample.memo[basis.seed]
-    return design
+    return remembered(sample.memo, basis.dictionary.name, lambda: _design_matrices(sample, basis))
 
 
 def _design_matrices(sample: Sample, basis: Basis) -> DesignMatrices:
-    hidden: list[Tensor] = []
-
-    def describe_states(rows: slice) -> Tensor:
-        embedding = basis.dictionary.embed(sample.states[rows])
-        constant = torch.ones(len(embedding.inputs), 1)
-        hidden.append(embedding.hidden)
-        return torch.cat(
-            [constant, basis.features(embedding), embedding.position, embedding.squares], dim=1
-        )
+    of_hidden = basis.dictionary.embed(sample.states).hidden
 
     def describe_actions(rows: slice) -> Tensor:
         states, departure = sample.state[rows], departure_from_target(sample, rows)
@@ -78,10 +76,8 @@ def _design_matrices(sample: Sample, basis: Basis) -> DesignMatrices:
         )
         return torch.cat([disfavour, basis.effect(of_hidden[states], departure), flags], dim=1)
 
-    of_state = in_chunks(describe_states, len(sample.states))
-    width, of_hidden = 1 + len(basis.sizes), torch.cat(hidden)
     contrast, ratio = in_chunks(describe_actions, len(sample)), action_ratio(sample, basis)
-    return DesignMatrices(of_state[:, :width], of_state[:, width:], contrast, ratio)
+    return DesignMatrices(*basis.features(sample.states), contrast, ratio)
 
 
 @dataclass(frozen=True)

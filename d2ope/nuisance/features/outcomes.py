@@ -61,6 +61,13 @@ class OutcomeNetwork(nn.Module):
         features = self.action_features
         return self._mixed(hidden, mix if features is None else mix @ features)
 
+    def by_action(self) -> tuple[Floats, Floats]:
+        """Each action's effect, as slopes on the hidden layer and as offsets."""
+        slopes, offsets = self.effect_scale * self.slopes, self.effect_scale * self.offsets
+        if (features := self.action_features) is not None:
+            slopes, offsets = torch.tensordot(features, slopes, 1), features @ offsets
+        return slopes.numpy(), offsets.numpy()
+
     def _mixed(self, hidden: Tensor, mix: Tensor) -> Tensor:
         actions, targets, width = self.slopes.shape
         # The same sum either way. Each keeps the smaller of the two arrays.
@@ -107,6 +114,9 @@ class OutcomeLearner:
             return (predicted - targets[rows]).square().mean(dim=1) @ shares[rows] / len(rows)
 
         schedule = Schedule.for_rows(len(log), self.steps, self.learning_rate)
+        if log.has_exact_weights:
+            # The network then only helps the trees to cut the variance, which a rough one can do.
+            schedule = Schedule.for_rows(len(log), self.steps // 3, 2 * self.learning_rate)
         train(network, loss, len(log), schedule, rng)
         return network
 

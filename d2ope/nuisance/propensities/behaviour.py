@@ -36,7 +36,7 @@ class BehaviourNetwork(nn.Module):
         return logits
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LoggingPolicy:
     """`action_order` lists the log's actions from most to least taken.
 

@@ -9,11 +9,13 @@ from scipy.optimize import OptimizeResult, minimize
 from scipy.special import log_softmax, softmax
 
 from d2ope.core.target import target_distribution
-from d2ope.core.transitions import Sample
+from d2ope.core.transitions import Sample, States
 from d2ope.nuisance.features.basis import AS_FITTED, Basis
 from d2ope.nuisance.networks import CHUNK, inner_split
+from d2ope.nuisance.propensities.behaviour import LoggingPolicy
 from d2ope.nuisance.propensities.cell_counts import Taken
 from d2ope.util.arrays import Floats, Ints, some_of
+from d2ope.util.memo import remembered
 
 CELLS_FOR_CALIBRATION = 500_000
 LEAST_TARGET_PROBABILITY = 1e-3
@@ -45,10 +47,10 @@ def action_ratio(sample: Sample, basis: Basis) -> Floats:
     target = sample.target_likelihood * sample.reachable
     if sample.propensity is not None:
         return target / sample.propensity
-    taken = np.empty(len(sample))
+    taken, fitted = np.empty(len(sample)), _fitted_at_states(sample.states, basis.logging_policy)
     for at in range(0, len(sample), CHUNK):
         rows = np.arange(at, min(at + CHUNK, len(sample)))
-        evidence, action = _evidence(sample, basis, rows)
+        evidence, action = _evidence(sample, basis, rows, fitted[sample.state[rows]])
         logging = softmax(evidence @ basis.calibration, axis=1)
         taken[rows] = (
             logging[rows - at, action]
@@ -72,14 +74,18 @@ def weighted_ratio(sample: Sample, ratio: Floats, basis: Basis) -> Floats:
     return clipped_ratio(ratio, basis) * sample.relative_weights
 
 
-def _evidence(
-    sample: Sample, basis: Basis, rows: Ints, *, trained_on: bool = False
-) -> tuple[Floats, Ints]:
+def _fitted_at_states(states: States, model: LoggingPolicy) -> Floats:
+    def compute() -> Floats:
+        firsts = range(0, max(len(states), 1), CHUNK)
+        return np.vstack([model.refined(states[at : at + CHUNK]) for at in firsts])
+
+    return remembered(states.memo, (model, "refined"), compute)
+
+
+def _evidence(sample: Sample, basis: Basis, rows: Ints, fitted: Floats) -> tuple[Floats, Ints]:
     """log b, log π and π for each row and action, and the place of the action taken."""
-    states, order = sample.state[rows], basis.action_order
-    own = Taken(sample.action[rows], sample.relative_weights[rows]) if trained_on else None
-    logging = basis.logging_policy.refined(sample.states[states], own)[:, order]
-    target = target_distribution(sample, states)[:, order]
+    order = basis.action_order
+    logging, target = fitted[:, order], target_distribution(sample, sample.state[rows])[:, order]
     parts = [np.log(logging + 1e-30), np.log(target + LEAST_TARGET_PROBABILITY), target]
     return np.stack(parts, axis=2), np.argsort(order)[sample.action[rows]]
 
@@ -92,8 +98,10 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float
     limited. This also gives what π would add to the fit, beyond chance, and the unlimited lean.
     """
     rows = some_of(inner_split(len(sample))[1], CELLS_FOR_CALIBRATION // len(sample.actions))
-    evidence, action = _evidence(sample, basis, rows, trained_on=True)
     counts = sample.relative_weights[rows]
+    own = Taken(sample.action[rows], counts)
+    fitted = basis.logging_policy.refined(sample.states[sample.state[rows]], own)
+    evidence, action = _evidence(sample, basis, rows, fitted)
     seen = counts @ evidence[np.arange(len(rows)), action]
 
     def loss(weights: Floats) -> tuple[float, Floats]:

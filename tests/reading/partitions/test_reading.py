@@ -65,7 +65,7 @@ def test_the_sample_keeps_rare_rows_and_weights_them_down(monkeypatch):
     monkeypatch.setattr("d2ope.reading.partitions.sizes.PIECE_ROWS", 20_000)
 
     problem = load(log.drop(columns="propensity"), state="x", gamma=0)
-    sample = problem.for_training().log
+    sample = problem.whole.samples.training.transitions(problem.whole.training_totals)
 
     assert len(sample) == pytest.approx(9000, rel=0.05)
     assert (sample.reward.sum(), np.sum(sample.action == 2)) == (30, 20)

@@ -76,7 +76,7 @@ def test_single_decisions_with_equal_rows_agree_too(monkeypatch, tmp_path):
 
 
 def contents(problem):
-    log = problem.for_training().log
+    log = problem.whole.samples.training.log
     arrays = [log.states.values, log.state, log.next_state, log.action, log.reward, log.discount]
     return [np.round(one, 9).tobytes() for one in arrays], problem.counts, problem.findings
 

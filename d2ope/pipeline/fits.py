@@ -1,0 +1,135 @@
+"""The stages that fit one fold's models, for every target at once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from d2ope.core.target import Target
+from d2ope.estimator.bound import clipping_bounds
+from d2ope.estimator.folds import Fold
+from d2ope.estimator.missing_rewards import MissingRewardModel, model_missing
+from d2ope.estimator.sums import Models, terms
+from d2ope.nuisance import OmegaLearner, OmegaModel, QLearner, QModel, TauLearner, TauModel
+from d2ope.nuisance.features.basis import Basis, BasisLearner
+from d2ope.nuisance.features.design import subsample
+from d2ope.nuisance.moments import Parts
+from d2ope.nuisance.propensities.behaviour import LoggingPolicy, LoggingPolicyLearner
+from d2ope.nuisance.propensities.ratios import recalibrated
+from d2ope.nuisance.protocols import MayIgnorePolicy
+from d2ope.nuisance.training import TrainingSample
+from d2ope.pipeline.held_out import Fits
+from d2ope.pipeline.passes import SumsByFold, moments_of, total
+from d2ope.pipeline.shared_rows import SharedRows
+from d2ope.pipeline.threads import single_threaded
+from d2ope.util.memo import remembered
+
+ROWS_FOR_BOUNDS = 140_000
+
+
+class Features(NamedTuple):
+    """A fold's model of the logging policy, and each overall target's basis if a learner uses it.
+
+    The policies' bases differ only in how they calibrate estimated propensities.
+    """
+
+    logging: LoggingPolicy
+    bases: dict[Target, Basis]
+
+
+@single_threaded()
+def model_missing_rewards(
+    rows: SharedRows, outcomes: Sequence[str | None]
+) -> dict[str | None, tuple[MissingRewardModel, ...]]:
+    return {outcome: model_missing(rows.log(outcome), rows.split) for outcome in outcomes}
+
+
+@single_threaded()
+def learn_features(rows: SharedRows, fold: Fold, targets: Sequence[Target]) -> Features:
+    training = rows.training(fold)
+    logging = LoggingPolicyLearner().fit(training.log(), fold.seed + 1)
+    plain = {
+        outcome: BasisLearner().fit(training.log(outcome), logging, fold.seed)
+        for outcome in dict.fromkeys(target.outcome for target in targets)
+    }
+    each = training.each(targets)
+    return Features(logging, {one: recalibrated(plain[one.outcome], own) for one, own in each})
+
+
+@single_threaded()
+def fit_q(
+    rows: SharedRows, fold: Fold, targets: Sequence[Target], learner: QLearner, features: Features
+) -> dict[Target, QModel]:
+    """Q does not depend on the starts, so `targets` are the overall ones."""
+    fitted: dict[Hashable, QModel] = {}
+
+    def fit(target: Target, sample: TrainingSample) -> QModel:
+        is_shared = isinstance(learner, MayIgnorePolicy) and learner.ignores_policy(sample)
+        key = (target.outcome, sample.actions) if is_shared else target
+        return remembered(fitted, key, lambda: learner.fit(sample, fold.seed))
+
+    return {one: fit(one, sample) for one, sample in _training(rows, fold, targets, features)}
+
+
+@single_threaded()
+def fit_omega(
+    rows: SharedRows,
+    fold: Fold,
+    targets: Sequence[Target],
+    learner: OmegaLearner,
+    features: Features,
+) -> dict[Target, OmegaModel]:
+    each = _training(rows, fold, targets, features)
+    return {target: learner.fit(sample, fold.seed) for target, sample in each}
+
+
+@single_threaded()
+def fit_tau(
+    rows: SharedRows,
+    fold: Fold,
+    learner: TauLearner,
+    features: Features,
+    omega: Mapping[Target, OmegaModel],
+) -> dict[Target, TauModel]:
+    each = _training(rows, fold, [*omega], features, omega)
+    return {target: learner.fit(sample, fold.seed) for target, sample in each}
+
+
+def _training(
+    rows: SharedRows,
+    fold: Fold,
+    targets: Sequence[Target],
+    features: Features,
+    omega: Mapping[Target, OmegaModel] | None = None,
+) -> Iterator[tuple[Target, TrainingSample]]:
+    for target, sample in rows.training(fold).each(targets):
+        basis = features.bases.get(target.overall)
+        yield target, TrainingSample.sharing(sample, basis, omega[target] if omega else None)
+
+
+@single_threaded()
+def assemble(
+    rows: SharedRows,
+    fold: Fold,
+    features: Features,
+    fitted: list[Mapping[Target, Any]],
+    summed: list[SumsByFold] | None,
+    reward_ranges: Mapping[Target, tuple[float, float]],
+) -> dict[Target, Fits]:
+    """Solve the linear fits of Q, ω and τ. `summed` is None where these rows serve for that."""
+    training, models = rows.training(fold), Models.of_each(*fitted)
+    if summed is None:
+        moments = moments_of(training, Parts.in_runs(training.partition.log), models)
+    else:
+        moments = total(part.get(fold.number, {}) for part in summed)
+    models = {one: own.solved(moments.pop(one, {})) for one, own in models.items()}
+    can_end = bool((rows.partition.log.discount == 0).any())
+    bounds = {
+        target: clipping_bounds(
+            terms(subsample(sample, ROWS_FOR_BOUNDS), models[target]),
+            reward_ranges[target],
+            can_end,
+        )
+        for target, sample in training.each(reward_ranges)
+    }
+    return {one: Fits(own, features.logging, bounds.get(one)) for one, own in models.items()}

@@ -1,0 +1,95 @@
+"""The stages around the fits: the checks on the log, and from the sums to the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from d2ope.core.audit import SampledDecisions
+from d2ope.core.results import Evaluation, with_outcomes
+from d2ope.core.settings import Settings
+from d2ope.core.target import Target
+from d2ope.decisions.evaluation import about_outcome, evaluate_all
+from d2ope.decisions.valued import EstimateWithInfluence
+from d2ope.diagnostics import assumptions, returns
+from d2ope.diagnostics.of_log import suspicions_of
+from d2ope.diagnostics.reach import measure_reach
+from d2ope.nuisance.features.relevance import idle_columns
+from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
+from d2ope.pipeline.fits import Features
+from d2ope.pipeline.passes import SumsByFold, total
+from d2ope.pipeline.shared_rows import SharedRows
+from d2ope.pipeline.threads import single_threaded
+
+
+@single_threaded()
+def check_assumptions(
+    rows: SharedRows,
+    columns: Mapping[str | None, str],
+    decisions: SampledDecisions | None,
+    seed: int,
+) -> dict[str | None, LogChecks]:
+    def check(outcome: str | None) -> LogChecks:
+        log = rows.log(outcome)
+        suspicions = suspicions_of(log, decisions, columns[outcome])
+        return LogChecks(assumptions.measure(log, seed), suspicions, idle_columns(log))
+
+    return {outcome: check(outcome) for outcome in columns}
+
+
+@single_threaded()
+def check_reach(
+    rows: SharedRows,
+    targets: Sequence[Target],
+    features: Features,
+    of_log: Mapping[str | None, LogChecks],
+) -> dict[Target, LogChecks]:
+    checked = {}
+    for target, sample in rows.each(targets):
+        checks = of_log[target.outcome]
+        seed = rows.split.folds[0].seed
+        reach = measure_reach(sample, features.logging, checks.idle_columns, seed)
+        figures = {**checks.figures, "share_beyond_log": reach.departure.share}
+        if target.segment is not None:
+            # A segment of the reference can lie far from the log where the whole does not.
+            figures |= assumptions.measure_starts(sample)
+        checked[target] = replace(checks, figures=figures, reach=reach)
+    return checked
+
+
+@single_threaded()
+def debias(
+    rows: SharedRows,
+    contexts: Mapping[Target, RunContext],
+    checked: Mapping[Target, LogChecks],
+    summed: list[SumsByFold],
+) -> dict[Target, EstimateWithInfluence]:
+    """The reduce step. A segment takes the check on the episodes' returns from its whole."""
+    by_fold = total(summed)
+    valued: dict[Target, EstimateWithInfluence] = {}
+    for target, sample in rows.each(contexts):
+        checks, folds = checked[target], [by_fold[one.number][target] for one in rows.split.folds]
+        if target.segment is not None:
+            overall = valued[target.overall].result.diagnostics
+            of_returns = {name: overall[name] for name in returns.FIGURES if name in overall}
+            checks = replace(checks, figures={**checks.figures, **of_returns})
+        split = rows.split_for(target)
+        valued[target] = estimate_from_sums(sample, split, contexts[target], checks, folds)
+    return valued
+
+
+@single_threaded()
+def compare(
+    valued: Mapping[Target, EstimateWithInfluence],
+    baseline: int,
+    settings: Settings,
+    margins: Mapping[str | None, float],
+) -> Evaluation:
+    _, policies, segments = (list(dict.fromkeys(names)) for names in zip(*valued, strict=True))
+
+    def in_outcome(outcome: str | None) -> Evaluation:
+        own = [[valued[Target(outcome, name, part)] for part in segments] for name in policies]
+        return evaluate_all(own, segments[1:], baseline, settings, margins[outcome])
+
+    others = {name: about_outcome(in_outcome(name), name) for name in margins if name is not None}
+    return with_outcomes(in_outcome(None), others)
