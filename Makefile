@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOGS ?= build/large-logs
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness more-data questions benchmark benchmark-large
+.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness more-data questions benchmark benchmark-doubleml benchmark-large
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -50,8 +50,13 @@ questions: install
 	$(BIN)/python -m benchmarks.looks
 
 # About 25 minutes, and 5 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
-benchmark: install .venv-d3rlpy/.installed
+benchmark: install .venv-d3rlpy/.installed benchmark-doubleml
 	$(BIN)/python -m benchmarks.speed $(CASES)
+
+# Single decisions beside DoubleML, on a simulated log, or on one of yours:
+# CSV="trial.csv --state age plan --action arm --arms control offer --reward spend"
+benchmark-doubleml: install .venv-doubleml/.installed
+	$(BIN)/python -m benchmarks.speed.single_decisions $(CSV)
 
 # Up to 100 million rows, beside version 0.1.0. The logs go into LOGS. CASES="1m 10m" runs only those.
 benchmark-large: install
@@ -78,6 +83,11 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev,delta,gymnasium,hdf5,onnx,r,sepsis,xlsx]'
 	touch $@ .venv/.installed
+
+.venv-doubleml/.installed:
+	$(PYTHON) -m venv .venv-doubleml
+	.venv-doubleml/bin/python -m pip install $$(grep '^lightgbm==' constraints.txt) DoubleML==0.11.4
+	touch $@
 
 .venv-d3rlpy/.installed:
 	$(PYTHON) -m venv .venv-d3rlpy

@@ -37,7 +37,7 @@ def summarise(problem: Problem) -> dict[str, Any]:
         ],
         "action_range": log.action_range and [log.action_range.low, log.action_range.high],
         "segments": [
-            {"name": segment.name, "starts": problem.summary(segment=segment).starts}
+            {"name": segment.name, "starts": problem.summary(segment.name).starts}
             for segment in problem.segments
         ],
         "findings": [asdict(finding) for finding in problem.findings],

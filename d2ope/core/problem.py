@@ -68,8 +68,8 @@ class Problem:
             **others,
         )
 
-    def summary(self) -> LogSummary:
-        return self.whole.totals.summary(None, None, len(self.log))
+    def summary(self, segment: str | None = None) -> LogSummary:
+        return self.whole.totals.summary(None, segment, len(self.log))
 
     @property
     def reward_name(self) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,42 +23,40 @@ CONCENTRATION = 0.25
 MOST_LEVELS = 4
 
 
-class Reach(NamedTuple):
-    """`unsupported_where` names the states of the unsupported actions, if some stand out."""
-
-    departure: Departure = Departure()
-    unsupported_where: str = ""
-
-    def findings(self) -> Iterator[Finding]:
-        share, where = self.departure
-        if share >= BEYOND[0]:
-            yield Finding(
-                "leaves_the_log",
-                "unreliable" if share >= BEYOND[1] else "caution",
-                f"Followed step after step, the policy spends about {share:.0%} of its time in "
-                f"states that the log seldom or never reaches, {where}. What happens there is a "
-                "guess that the interval does not cover. Log some episodes that follow the policy "
-                "for long enough to get there, or evaluate a policy that turns back sooner.",
-            )
+def departure_findings(departure: Departure) -> Iterator[Finding]:
+    share, where = departure
+    if share >= BEYOND[0]:
+        yield Finding(
+            "leaves_the_log",
+            "unreliable" if share >= BEYOND[1] else "caution",
+            f"Followed step after step, the policy spends about {share:.0%} of its time in "
+            f"states that the log seldom or never reaches, {where}. What happens there is a "
+            "guess that the interval does not cover. Log some episodes that follow the policy "
+            "for long enough to get there, or evaluate a policy that turns back sooner.",
+        )
 
 
-def measure_reach(
+def measure_departure(
     sample: Sample, logging_policy: Callable[[States], Floats], idle: Collection[int], seed: int
-) -> Reach:
+) -> Departure:
+    if not sample.gamma:
+        return Departure()
     sample = subsample(sample, MOST_ROWS)
-    logging = logging_at_rows(sample, logging_policy)
     if sample.propensity is None:
-        ratio = sample.target_probability / (logging[np.arange(len(sample)), sample.action] + 1e-3)
+        logging = logging_at_rows(sample, logging_policy)[np.arange(len(sample)), sample.action]
+        ratio = sample.target_probability / (logging + 1e-3)
     else:
         ratio = sample.target_likelihood / sample.propensity
-    return Reach(walk_target(sample, ratio, idle, seed), unsupported_states(sample, logging))
+    return walk_target(sample, ratio, idle, seed)
 
 
-def unsupported_states(sample: Sample, logging: Floats) -> str:
+def unsupported_states(sample: Sample, logging_policy: Callable[[States], Floats] | None) -> str:
     """The one condition on one column that best marks where the policy's actions are rarest.
 
-    `logging` is a model's b(a | s) at each row. It is smooth, so half the usual ratio counts.
+    A model of the logging policy is smooth, so half the usual ratio counts.
     """
+    sample = subsample(sample, MOST_ROWS)
+    logging = logging_at_rows(sample, logging_policy)
     target = target_distribution(sample, sample.state)
     logging = np.pad(logging, ((0, 0), (0, target.shape[1] - logging.shape[1])))
     weight = sample.row_weights * sample.reachable

@@ -20,7 +20,7 @@ from d2ope.estimator.chain import influence_on_mean
 from d2ope.estimator.folds import Split
 from d2ope.estimator.sums import Models, Terms, terms
 from d2ope.nuisance import Towers
-from d2ope.util.arrays import Floats, sum_by
+from d2ope.util.arrays import Floats, Ints, sum_by
 from d2ope.util.memo import remembered
 
 # About so many rows are valued a second time, however large the log.
@@ -49,7 +49,7 @@ class OtherModels(NamedTuple):
     def changes(self, own: Terms, chunk: Sample, split: Split) -> Floats:
         """By cluster: the change in Σ w δ, the rows' weight, the change in Σ Q̄ and the starts'."""
         count = math.ceil(self.share * split.subclusters)
-        some_rows = np.flatnonzero(split.row_subcluster < count)
+        some_rows: Ints = np.flatnonzero(split.row_subcluster < count)
         some_starts, start_cluster = some_rows[:0], some_rows[:0]
         if split.start_subcluster is not None and split.start_cluster is not None:
             some_starts = np.flatnonzero(split.start_subcluster < count)

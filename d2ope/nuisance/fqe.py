@@ -74,7 +74,8 @@ class BoostedQ:
             pairs = states[at : at + CHUNK], actions[at : at + CHUNK]
             table = _table(self.basis, sample.states, *pairs)
             added[pairs] = predict(self.booster, table, 0, self.trees)
-        return q + self.scale * np.where(needed, added, 0)
+        q += self.scale * np.where(needed, added, 0)
+        return q
 
     def targeting(self, omega: OmegaModel) -> Targeting | None:
         """None where the weights are exact, or do not balance the features that this would use."""
@@ -123,7 +124,7 @@ class FittedQEvaluation:
 
     def _boost(self, sample: Sample, seed: int) -> BoostedQ:
         rng, basis = np.random.default_rng(seed), basis_for(sample, seed)
-        ratio = np.ones(len(sample))
+        ratio: Floats = np.ones(len(sample))
         if not self.ignores_policy(sample):
             ratio = clipped_ratio(action_ratio(sample, basis), basis)
         offset_weights = _offset_weights(sample, ratio)

@@ -113,7 +113,7 @@ class TreeBoosting:
     ) -> lgb.Booster:
         """A booster with no trees yet, on what `binned` gave."""
         least, (fitted, held_out) = self.least_capacity(len(table)), inner_split(len(table))
-        booster = lgb.Booster(dict(data.params), data)
+        booster = lgb.Booster(dict(data.params or {}), data)
 
         def held_out_loss(ridge: float) -> float:
             """Of one tree at full strength. It is the second: the first always has flat leaves."""

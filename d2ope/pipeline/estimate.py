@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -30,10 +30,11 @@ from d2ope.diagnostics.figures import (
 from d2ope.diagnostics.overlap import Overlap
 from d2ope.diagnostics.positivity import PositivitySensitivity
 from d2ope.diagnostics.profile import PeriodScores, action_shares, weight_curve
-from d2ope.diagnostics.reach import Reach
+from d2ope.diagnostics.reach import departure_findings
 from d2ope.diagnostics.returns import returns_figures
 from d2ope.diagnostics.suspicions import Suspicion, that_matter
 from d2ope.diagnostics.verdict import judge, overlap_findings
+from d2ope.diagnostics.walk import Departure
 from d2ope.estimator.bound import bound_cannot_honour, finite_sample_bound
 from d2ope.estimator.folds import Split
 from d2ope.estimator.interval import Debiased, debias
@@ -63,12 +64,17 @@ class RunContext:
 
 @dataclass(frozen=True)
 class LogChecks:
-    """What the log shows without Q, ω or τ. Only `reach` depends on the policy."""
+    """What the log shows without Q, ω or τ. The last two fields depend on the policy.
+
+    Attributes:
+        unsupported_where: Names the states of its unsupported actions. Few policies have any.
+    """
 
     figures: Mapping[str, float] = field(default_factory=dict)
     suspicions: tuple[Suspicion, ...] = ()
     idle_columns: frozenset[int] = frozenset()
-    reach: Reach = field(default_factory=Reach)
+    departure: Departure = field(default_factory=Departure)
+    unsupported_where: Callable[[], str] = str
 
 
 @dataclass(frozen=True)
@@ -166,10 +172,11 @@ def _findings(
 ) -> tuple[Finding, ...]:
     """Worst first."""
     sample, estimate, error = seen.sample, found.blend.estimate, found.blend.std_error
+    unsupported = seen.unsupported()
     findings = [
         *context.findings,
-        *overlap_findings(seen.unsupported(), checks.reach.unsupported_where),
-        *checks.reach.findings(),
+        *overlap_findings(unsupported, checks.unsupported_where() if unsupported else ""),
+        *departure_findings(checks.departure),
         *judge(figures, estimate, error, sample, seen.log.rewards),
         *that_matter(checks.suspicions, error / max(figures["mean_weight"], 1.0)),
         *check_findings(seen.check_sums, sample, context.audit, figures, estimate, error),

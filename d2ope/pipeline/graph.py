@@ -95,7 +95,8 @@ def _value(run: _Run) -> Pending[extras.Valued]:
         run, features, [list(own) for own in zip(q, omega, tau, strict=True)]
     )
     sums = _sum_held_out(run, models)
-    valued = submit(verdicts.debias, Step(), log.training, run.contexts(), checks, sums)
+    judged = run.contexts(), checks, features[0]
+    valued = submit(verdicts.debias, Step(), log.training, *judged, sums)
     return _with_extras(run, valued, features, models)
 
 

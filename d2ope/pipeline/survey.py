@@ -61,7 +61,7 @@ def survey_policies(problem: Problem, seed: int = 0) -> dict[str, PolicySurvey]:
         sums = reduce(PropensitySums.__add__, (sum_propensities(*one) for one in asked))
         unsupported = overlap.unsupported(sample.actions)
         of_propensities = propensity_findings(sums, sample, 1, sum(unsupported.values()))
-        of_overlap = overlap_findings(unsupported, unsupported_states(*asked[0]))
+        of_overlap = overlap_findings(unsupported, unsupported_states(*chunks[0]))
         surveys[name] = PolicySurvey(
             unsupported, [*of_overlap, *range_findings(sample), *of_propensities]
         )

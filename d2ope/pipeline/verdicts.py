@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from d2ope.core.audit import SampledDecisions
 from d2ope.core.results import Evaluation, with_outcomes
@@ -13,7 +14,7 @@ from d2ope.decisions.evaluation import about_outcome, evaluate_all
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.diagnostics import assumptions, returns
 from d2ope.diagnostics.of_log import suspicions_of
-from d2ope.diagnostics.reach import measure_reach
+from d2ope.diagnostics.reach import measure_departure, unsupported_states
 from d2ope.nuisance.features.relevance import idle_columns
 from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
 from d2ope.pipeline.fits import Features
@@ -48,12 +49,12 @@ def check_reach(
     for target, sample in rows.each(targets):
         checks = of_log[target.outcome]
         seed = rows.split.folds[0].seed
-        reach = measure_reach(sample, features.logging, checks.idle_columns, seed)
-        figures = {**checks.figures, "share_beyond_log": reach.departure.share}
+        departure = measure_departure(sample, features.logging, checks.idle_columns, seed)
+        figures = {**checks.figures, "share_beyond_log": departure.share}
         if target.segment is not None:
             # A segment of the reference can lie far from the log where the whole does not.
             figures |= assumptions.measure_starts(sample)
-        checked[target] = replace(checks, figures=figures, reach=reach)
+        checked[target] = replace(checks, figures=figures, departure=departure)
     return checked
 
 
@@ -62,6 +63,7 @@ def debias(
     rows: SharedRows,
     contexts: Mapping[Target, RunContext],
     checked: Mapping[Target, LogChecks],
+    features: Features,
     summed: list[SumsByFold],
 ) -> dict[Target, EstimateWithInfluence]:
     """The reduce step. A segment takes the check on the episodes' returns from its whole."""
@@ -69,6 +71,8 @@ def debias(
     valued: dict[Target, EstimateWithInfluence] = {}
     for target, sample in rows.each(contexts):
         checks, folds = checked[target], [by_fold[one.number][target] for one in rows.split.folds]
+        where = partial(unsupported_states, sample, features.logging)
+        checks = replace(checks, unsupported_where=where)
         if target.segment is not None:
             overall = valued[target.overall].result.diagnostics
             of_returns = {name: overall[name] for name in returns.FIGURES if name in overall}

@@ -133,6 +133,13 @@ def test_check_measures_overlap(cli):
     assert bold["findings"][0]["severity"] == "unreliable"
 
 
+def test_check_counts_the_starts_of_each_segment(cli):
+    (log := steady_log(200, cut=5)).to_csv("log.csv")
+    run = cli("check", "log.csv", "--state=x", "--gamma=0", "--segment=x", "--json")
+    counts = [segment["starts"] for segment in json.loads(run.out)["segments"]]
+    assert counts == log.groupby("x").size().tolist()
+
+
 def test_flags_do_not_mix_with_a_job_file(cli):
     run = cli("check", "job.toml", "--gamma", "0.5")
     assert (run.status, "--gamma is for a log" in run.err) == (2, True)

@@ -125,10 +125,16 @@ def _short_returns(log: Transitions, lookaheads: tuple[float, ...]) -> Floats:
     signals = [s for s in (log.reward, (log.discount == 0).astype(float)) if np.ptp(s) > 0]
     discounts = log.discount * log.continues
     returns = [
-        discounted_cumsum(signal - np.average(signal, weights=log.weight), lookahead * discounts)
+        discounted_cumsum(_upright(signal, log.weight), lookahead * discounts)
         for signal in signals
         for lookahead in (lookaheads if discounts.any() else lookaheads[:1])
     ]
     return np.column_stack(
         [(y - np.average(y, weights=log.weight)) / y.std() for y in returns] or [np.zeros(len(log))]
     )
+
+
+def _upright(signal: Floats, weights: Floats | None) -> Floats:
+    """Centred, with its long tail upwards, so that a reward and its negative get one basis."""
+    centred: Floats = signal - np.average(signal, weights=weights)
+    return -centred if np.sum((centred / np.abs(centred).max()) ** 3) < -1e-6 else centred
