@@ -43,7 +43,7 @@ class TreeBoosting:
     faithful: float = 0.85
     rows_per_leaf: int = 10
     leaf_ridges: tuple[float, ...] = (8, 100)
-    rows_for_single_trees: int = 100_000
+    rows_for_single_trees: int = 10_000
 
     def for_rows(self, rows: int) -> TreeBoosting:
         """With many rows, one tree can safely take a round's whole step, and is quicker to ask."""
