@@ -159,6 +159,7 @@ def compare(
     """
     from d2ope.core.settings import Comparing, Settings
     from d2ope.nuisance.protocols import Learners
+    from d2ope.pipeline.reading import reading_threads
     from d2ope.reading.loading.load import load_problem
     from d2ope.reading.logs.spec import LogSpec
     from d2ope.util.scratch import Scratch
@@ -181,17 +182,19 @@ def compare(
     _check_learners(**learners)
     source = _source(log, given["table"])
     with Scratch(_folder(given["scratch"])) as scratch:
-        problem = load_problem(
-            source,
-            spec,
-            policies,
-            gamma,
-            given["reference"],
-            settings.seed,
-            q_at=given["q_at"],
-            minimize=comparing.minimize,
-            scratch=scratch,
-        )
+        with reading_threads(given["workers"]) as workers:
+            problem = load_problem(
+                source,
+                spec,
+                policies,
+                gamma,
+                given["reference"],
+                settings.seed,
+                q_at=given["q_at"],
+                minimize=comparing.minimize,
+                scratch=scratch,
+                workers=workers,
+            )
 
         from d2ope.pipeline.graph import estimate_in_threads
 

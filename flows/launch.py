@@ -12,6 +12,7 @@ from d2ope.flows import server
 from d2ope.flows.schedules import cron_findings
 from d2ope.jobs.attempt import Attempt
 from d2ope.jobs.job import Job
+from d2ope.pipeline.reading import reading_threads
 from d2ope.warehouse.runs import Run
 
 
@@ -26,8 +27,11 @@ def launch(
     with ExitStack() as stack, attempt.under_way():
         is_temporary = not server.is_configured()
         if is_temporary:
-            # This server is slow to start and nobody watches it, so bad input need not wait.
-            attempt.problem()
+            # This server is slow to start and nobody watches it, so bad input need not wait,
+            # unless a cluster is to do the reading.
+            if job.runner.dask is None:
+                with reading_threads(job.runner.workers) as workers:
+                    attempt.problem(workers)
             on_status("Starting a temporary Prefect server")
             stack.enter_context(server.temporary_server())
         else:

@@ -3,38 +3,33 @@
 from __future__ import annotations
 
 import threading
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import UnfinishedRun
 from prefect.futures import PrefectFuture
-from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+from prefect.task_runners import TaskRunner
 
-from d2ope.core.partition import Partition
+from d2ope.core.audit import SampledDecisions
 from d2ope.core.whole import Address
 from d2ope.pipeline.fit_cache import FitCache
 from d2ope.pipeline.runner import Step
 from d2ope.pipeline.shared_rows import SharedRows
 from d2ope.pipeline.stages import FITS, STAGES
+from d2ope.tasks.channels import Channel, Cluster, InScratch, OnWorkers, Sealed, Threads
 from d2ope.util.progress import RowCount
+from d2ope.util.scratch import Scratch, unpickled
 
 T = TypeVar("T")
-
-
-class Sealed(Generic[T]):
-    """Holds a value where Prefect and Dask will neither walk nor hash it."""
-
-    def __init__(self, value: T) -> None:
-        self.value = value
-
-    def __dask_tokenize__(self) -> str:
-        return uuid.uuid4().hex
+# The arguments that may hold rows. A function for reading the log holds the reference's.
+WITH_ROWS = Address, SharedRows, SampledDecisions, partial
+MOST_RESENDS = 3
 
 
 class Submitted(Generic[T]):
@@ -58,10 +53,11 @@ def run_stage(
     call: Sealed[tuple[Callable[..., T], list[Any]]], needs: list[Sealed[Any]]
 ) -> Sealed[T]:
     stage, arguments = call.value
+    arguments = _replaced(arguments, InScratch, lambda sent: unpickled(sent.file))
     return Sealed(stage(*_replaced(arguments, _Slot, lambda slot: needs[slot.position].value)))
 
 
-def _replaced(argument: Any, kind: type, stand_in: Callable[[Any], Any]) -> Any:
+def _replaced(argument: Any, kind: type | tuple[type, ...], stand_in: Callable[[Any], Any]) -> Any:
     if type(argument) is list:
         return [_replaced(item, kind, stand_in) for item in argument]
     return stand_in(argument) if isinstance(argument, kind) else argument
@@ -79,101 +75,109 @@ def _named_task(name: str, step: Step, suffix: str) -> Task[..., Any]:
 
 
 class PrefectRunner:
-    """A `Runner` that makes each stage a task, and tells `on_progress` (finished, submitted)."""
+    """A `Runner` that makes each stage a task, and tells `on_progress` (finished, submitted).
+
+    It holds on to no result, so that memory does not grow with the log.
+    """
 
     def __init__(
         self,
         tasks: TaskRunner[Any],
+        channel: Channel,
         on_progress: Callable[[int, int], None] | None,
-        fits: FitCache | None,
-        sends_partitions: bool,
     ) -> None:
-        self._sends_partitions, self._rows = sends_partitions, RowCount("Summing")
-        self._tasks, self._on_progress, self._fits = tasks, on_progress, fits
-        self._submitted: list[Submitted[Any]] = []
-        self._sent: dict[int, tuple[object, Submitted[Any]]] = {}
-        self._finished, self._lock = 0, threading.Lock()
+        self.fits: FitCache | None = None
+        self._tasks, self._channel, self._on_progress = tasks, channel, on_progress
+        self._sent: dict[int, tuple[object, object]] = {}
+        self._not_succeeded: dict[int, Any] = {}
+        self._finished, self._submitted, self._lock = 0, 0, threading.Lock()
+        self._rows = RowCount("Summing")
+
+    def can_read(self, files: Sequence[Path]) -> bool:
+        return self._channel.can_read(files)
 
     def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Submitted[T]:
-        name = STAGES.get(stage, stage.__name__.replace("_", " "))
-        fits = self._fits if stage in FITS else None
-        kept = fits.get(name, step) if fits else None
-        if kept is not None:
-            stage, arguments = _as_is, (kept,)
-        elif not isinstance(self._tasks, ThreadPoolTaskRunner):
-            arguments = tuple(self._sent_once(argument, step) for argument in arguments)
-        keep = partial(fits.put, name, step) if fits and kept is None else None
-        named = _named_task(name, step, "" if kept is None else " (reused)")
-        self._rows.total += step.rows
-        submitted = self._submit(named, stage, arguments, keep)
-        submitted.future.add_done_callback(lambda _: self._rows.advance(step.rows))
-        return submitted
+        name = step.name or STAGES.get(stage, stage.__name__.replace("_", " "))
+        fits = self.fits if stage in FITS else None
+        if fits and (kept := fits.get(name, step)) is not None:
+            return self._submit(_named_task(name, step, " (reused)"), _as_is, [kept], step)
+        sent = _replaced(list(arguments), WITH_ROWS, self._sent_once)
+        keep = partial(fits.put, name, step) if fits else None
+        return self._submit(_named_task(name, step, ""), stage, sent, step, keep)
 
-    def _sent_once(self, argument: Any, step: Step) -> Any:
-        """A log goes to a cluster as a task's result, and not again with every stage."""
-        if isinstance(argument, list):
-            return [self._sent_once(item, step) for item in argument]
-        is_sent = isinstance(argument, Address) and (
-            self._sends_partitions or isinstance(argument.place, Partition)
-        )
-        if not (is_sent or isinstance(argument, SharedRows)):
-            return argument
-        if id(argument) not in self._sent:
-            named = _named_task("send log", replace(step, fold=None, part=None), "")
-            sent = replace(argument, place=argument.read()) if is_sent else argument
-            # The argument is kept so that its id is not used again.
-            self._sent[id(argument)] = argument, self._submit(named, _as_is, (sent,), None)
-        return self._sent[id(argument)][1]
+    def resending(self, work: Callable[[], T]) -> T:
+        """Do the work again if a worker dies with the only copy of some rows."""
+        for _ in range(MOST_RESENDS):
+            with suppress(CancelledError):
+                return work()
+            self._sent, self._not_succeeded, self._rows = {}, {}, RowCount("Summing")
+        return work()
+
+    def raise_first_failure(self) -> None:
+        """A stage comes after all that it needs, so the first to fail did so by itself."""
+        for _, outcome in sorted(self._not_succeeded.copy().items()):
+            outcome.result()
+
+    def _sent_once(self, rows: object) -> object:
+        if id(rows) not in self._sent:
+            # The rows are kept so that their id is not used again.
+            self._sent[id(rows)] = rows, self._channel.send(rows)
+        return self._sent[id(rows)][1]
 
     def _submit(
         self,
         named: Task[..., Any],
         stage: Callable[..., T],
-        arguments: tuple[Any, ...],
-        keep: Callable[[Any], None] | None,
+        arguments: list[Any],
+        step: Step,
+        keep: Callable[[Any], None] | None = None,
     ) -> Submitted[T]:
-        needs: list[PrefectFuture[Any]] = []
+        needs: list[Any] = []
 
-        def slot(earlier: Submitted[Any]) -> _Slot:
+        def slot(earlier: Submitted[Any] | OnWorkers) -> _Slot:
             needs.append(earlier.future)
             return _Slot(len(needs) - 1)
 
-        call = Sealed((stage, _replaced(list(arguments), Submitted, slot)))
+        call = Sealed((stage, _replaced(arguments, (Submitted, OnWorkers), slot)))
         submitted = Submitted[T](self._tasks.submit(named, {"call": call, "needs": needs}))
-        self._submitted.append(submitted)
-        submitted.future.add_done_callback(lambda _: self._on_done(submitted, keep))
+        self._submitted += 1
+        self._rows.total += step.rows
+        outcome = self._not_succeeded[self._submitted] = self._channel.outcome_of(submitted.future)
+        to_keep = (lambda: keep(submitted.result())) if keep else None
+        outcome.add_done_callback(partial(self._on_done, self._submitted, step, to_keep))
         return submitted
 
-    def raise_first_failure(self) -> None:
-        """A stage comes after all that it needs, so the first to fail did so by itself."""
-        for submitted in self._submitted:
-            submitted.result()
-
-    def _on_done(self, submitted: Submitted[Any], keep: Callable[[Any], None] | None) -> None:
-        if keep:
-            # A failure reaches whoever asks for the result.
-            with suppress(Exception):
-                keep(submitted.result())
+    def _on_done(
+        self, number: int, step: Step, keep: Callable[[], None] | None, outcome: Any
+    ) -> None:
+        # A failure reaches whoever asks for the result.
+        with suppress(Exception):
+            outcome.result()
+            del self._not_succeeded[number]
+            if keep:
+                keep()
         with self._lock:
             self._finished += 1
             if self._on_progress:
-                self._on_progress(self._finished, len(self._submitted))
+                self._on_progress(self._finished, self._submitted)
+        self._rows.advance(step.rows)
 
 
 @contextmanager
 def prefect_runner(
     tasks: TaskRunner[Any],
     on_progress: Callable[[int, int], None] | None = None,
-    fits: FitCache | None = None,
-    *,
-    sends_partitions: bool = False,
+    scratch: Scratch | None = None,
 ) -> Iterator[PrefectRunner]:
     """A runner on `tasks`. If a stage fails, the block raises that stage's own error.
 
-    `sends_partitions` is for workers that cannot read the scratch folder.
+    `scratch` is the run's, if a cluster's workers may be able to reach it.
     """
     with tasks:
-        runner = PrefectRunner(tasks, on_progress, fits, sends_partitions)
+        client = getattr(tasks, "client", None)
+        runner = PrefectRunner(
+            tasks, Cluster(client, scratch) if client else Threads(), on_progress
+        )
         try:
             yield runner
         except UnfinishedRun:

@@ -90,7 +90,7 @@ def evaluate(
     if report:
         check_destination(report)
     with progress() as meter:
-        problem = options.problem(log, settings.seed, q_at)
+        problem = options.problem(log, settings.seed, q_at, workers)
 
         from d2ope.pipeline.graph import estimate_in_threads
 

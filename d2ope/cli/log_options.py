@@ -127,7 +127,10 @@ class LogOptions:
                 "--state 'x*' --policy 'new=columns:pi_*' --gamma 0.95"
             )
 
-    def problem(self, log: Path, seed: int, q_at: Path | None = None) -> "Problem":
+    def problem(
+        self, log: Path, seed: int, q_at: Path | None = None, threads: int | None = None
+    ) -> "Problem":
+        from d2ope.pipeline.reading import reading_threads
         from d2ope.reading.loading.load import load_problem
         from d2ope.reading.logs.spec import LogSpec
         from d2ope.reading.tables.source import Source
@@ -143,17 +146,19 @@ class LogOptions:
             keys["action"] = self.action[0]
         spec = validated(LogSpec, keys, "The options")
         source = Source(path=log, table=self.table)
-        return load_problem(
-            source,
-            spec,
-            self.policies,
-            self.gamma,
-            self.reference,
-            seed,
-            q_at=q_at,
-            minimize=self.minimize or (),
-            scratch=Scratch(self.scratch),
-        )
+        with reading_threads(threads) as workers:
+            return load_problem(
+                source,
+                spec,
+                self.policies,
+                self.gamma,
+                self.reference,
+                seed,
+                q_at=q_at,
+                minimize=self.minimize or (),
+                scratch=Scratch(self.scratch),
+                workers=workers,
+            )
 
 
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -11,9 +10,9 @@ import numpy as np
 
 from d2ope.core.partition import Partition
 from d2ope.core.totals import Spread, Totals
-from d2ope.errors import InputError
 from d2ope.util.arrays import Ints
 from d2ope.util.keys import mixed
+from d2ope.util.scratch import unpickled
 
 # Sampling units are hashed into so many buckets, and folds are then made of buckets.
 BUCKETS = 2**16
@@ -34,23 +33,11 @@ class Address:
     def read(self) -> Partition:
         if isinstance(self.place, Partition):
             return self.place
-        try:
-            with self.place.open("rb") as file:
-                return cast("Partition", pickle.load(file))  # noqa: S301 (this run wrote it)
-        except (FileNotFoundError, PermissionError) as error:
-            raise InputError(
-                f"The partition {self.place} cannot be read: {error.strerror}. Under Dask, every "
-                "worker must find `scratch` at that path, as the same user. Or leave `scratch` "
-                "out, and the partitions are sent to them."
-            ) from None
+        return cast("Partition", unpickled(self.place))
 
-    def write(self, partition: Partition) -> Address:
-        """Put another partition in this one's place."""
-        if isinstance(self.place, Partition):
-            return Address(partition, len(partition.log))
-        with self.place.open("wb") as file:
-            pickle.dump(partition, file, pickle.HIGHEST_PROTOCOL)
-        return Address(self.place, len(partition.log))
+    def remove(self) -> None:
+        if isinstance(self.place, Path):
+            self.place.unlink()
 
 
 def buckets_of(partition: Partition, transitions: int, by_unit: bool) -> tuple[Ints, Ints | None]:

@@ -15,6 +15,7 @@ from d2ope.core.results import Evaluation
 from d2ope.errors import InputError
 from d2ope.jobs.inputs import Tables, scratch_for
 from d2ope.jobs.job import Job
+from d2ope.util.workers import THIS_PROCESS, Workers
 from d2ope.warehouse.connection import LockedError, WarehouseError
 from d2ope.warehouse.delivery import deliver
 from d2ope.warehouse.history import point_of, stored_points
@@ -53,7 +54,7 @@ class Attempt:
         self.crashed: list[Run] = []
         self._journal, self._is_open = Journal(job.warehouse), False
         self._problem: Problem | None = None
-        self._scratch = scratch_for(job)
+        self.scratch = scratch_for(job)
 
     @contextmanager
     def under_way(self) -> Iterator[None]:
@@ -61,7 +62,7 @@ class Attempt:
         if self._is_open:
             yield
             return
-        with self._journal.holding(self.run.run_id), self._scratch:
+        with self._journal.holding(self.run.run_id), self.scratch:
             self._is_open = True
             try:
                 self.note()
@@ -80,10 +81,11 @@ class Attempt:
             if self._is_open:
                 self._journal.write(self.run)
 
-    def problem(self) -> Problem:
+    def problem(self, workers: Workers = THIS_PROCESS) -> Problem:
         """The checked log and policies. They are read, and the policies asked, only once."""
         if self._problem is None:
-            started, tables = time.perf_counter(), Tables.read(self.job, self.window, self._scratch)
+            started = time.perf_counter()
+            tables = Tables.read(self.job, self.window, self.scratch, workers)
             if cut := tables.cut:
                 self.note(
                     alerts=tuple(alerts.staleness(self.job.alerts, cut.newest, cut.window.end))

@@ -6,14 +6,14 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from d2ope.reading.partitions.pieces import Pieces
-from d2ope.reading.partitions.sorting import sorted_by
+from d2ope.reading.partitions.hashes import Hashes, SortedHashes, merged, sorted_hashes
+from d2ope.reading.partitions.pieces import Pieces, StoredPiece
 from d2ope.reading.tables.hashes import row_hashes
 from d2ope.util.scratch import Scratch
 
@@ -23,23 +23,24 @@ class Hashed(NamedTuple):
 
     columns: Sequence[str]
     rows: int
-    hashes: Iterable[NDArray[np.uint64]]
+    hashes: Iterable[Hashes]
 
 
 @dataclass(frozen=True)
-class SortedHashes:
-    """Those of a table in pieces. They are sorted on disk."""
+class HashesOfPieces:
+    """They are worked out only when they are asked for."""
 
     pieces: Pieces
     columns: list[str]
     scratch: Scratch
 
-    def __iter__(self) -> Iterator[NDArray[np.uint64]]:
-        hashes = (
-            pl.DataFrame({"hash": row_hashes(piece.frame[self.columns])})
-            for piece in self.pieces.watched("Fingerprinting")
-        )
-        return (batch["hash"].to_numpy() for batch in sorted_by(["hash"], hashes, self.scratch))
+    def __iter__(self) -> Iterator[Hashes]:
+        of_piece = partial(_hashes_of, self.columns, self.scratch)
+        return merged(list(self.pieces.map("Fingerprinting", of_piece)))
+
+
+def _hashes_of(columns: list[str], scratch: Scratch, stored: StoredPiece) -> SortedHashes:
+    return sorted_hashes(row_hashes(stored.read().frame[columns]), scratch)
 
 
 def fingerprint(*tables: pl.DataFrame | Hashed) -> str:

@@ -9,7 +9,7 @@ import polars as pl
 from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
 from d2ope.core.schedules import Window
-from d2ope.jobs.fingerprint import Hashed, SortedHashes, fingerprint
+from d2ope.jobs.fingerprint import Hashed, HashesOfPieces, fingerprint
 from d2ope.jobs.job import Job
 from d2ope.pipeline.preflight import check_settings
 from d2ope.reading.loading.load import load_problem, selection_for
@@ -23,6 +23,7 @@ from d2ope.reading.tables import spare
 from d2ope.reading.tables.read import is_database, read
 from d2ope.reading.tables.source import Reading, Source
 from d2ope.util.scratch import Scratch
+from d2ope.util.workers import THIS_PROCESS, Workers
 from d2ope.warehouse.connection import when_unlocked
 
 REPEATED_LOOKS = Finding(
@@ -52,14 +53,19 @@ class Tables:
     q_at: pl.DataFrame | None = None
 
     @classmethod
-    def read(cls, job: Job, window: Window | None, scratch: Scratch | None = None) -> Tables:
+    def read(
+        cls,
+        job: Job,
+        window: Window | None,
+        scratch: Scratch | None = None,
+        workers: Workers = THIS_PROCESS,
+    ) -> Tables:
         scratch = scratch or scratch_for(job)
         selection = replace(selection_for(job.log.spec, job.policies, job.gamma), window=window)
         reading = Reading(selection, job.schedule.timezone, typed_by_part={})
         with scratch.writing():
-            log, cut, identifying = _read_pieces(job, selection, reading, scratch) or _read_whole(
-                job, selection, reading
-            )
+            in_pieces = _read_pieces(job, selection, reading, scratch, workers)
+            log, cut, identifying = in_pieces or _read_whole(job, selection, reading)
         of_reference = Reading(None, reading.zone, reading.notes)
         reference, q_at = (
             _read_source(one, job, of_reference) if one else None
@@ -115,12 +121,20 @@ def _read_whole(
 
 
 def _read_pieces(
-    job: Job, selection: Selection, reading: Reading, scratch: Scratch
+    job: Job, selection: Selection, reading: Reading, scratch: Scratch, workers: Workers
 ) -> tuple[Pieces, windows.Span | None, Hashed] | None:
     source, spec, has_reference = job.log.source, job.log.spec, job.reference is not None
     pieces = when_unlocked(
         lambda: open_pieces(
-            source, spec, job.policies, job.gamma, has_reference, reading, scratch, job.warehouse
+            source,
+            spec,
+            job.policies,
+            job.gamma,
+            has_reference,
+            reading,
+            scratch,
+            workers,
+            job.warehouse,
         ),
         source.path or job.warehouse,
         job.lock_timeout,
@@ -130,7 +144,7 @@ def _read_pieces(
     columns, span = _identifying_columns(next(iter(pieces)).frame.columns, job, selection), None
     if selection.window is not None:
         pieces, span = cut_pieces(pieces, spec, job.gamma, selection.window, scratch)
-    return pieces, span, Hashed(columns, pieces.rows, SortedHashes(pieces, columns, scratch))
+    return pieces, span, Hashed(columns, pieces.rows, HashesOfPieces(pieces, columns, scratch))
 
 
 def _identifying_columns(columns: list[str], job: Job, selection: Selection) -> list[str]:

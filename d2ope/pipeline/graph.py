@@ -7,7 +7,6 @@ folds and on the size of the log.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any, TypeVar
@@ -30,14 +29,12 @@ from d2ope.pipeline.estimate import RunContext
 from d2ope.pipeline.folded import FoldedLog
 from d2ope.pipeline.held_out import usual_reward_of
 from d2ope.pipeline.preflight import check_settings
-from d2ope.pipeline.runner import Pending, Runner, Step, ThreadRunner, available_cores
+from d2ope.pipeline.runner import MOST_TASKS, Pending, Runner, Step, ThreadRunner, thread_pool
 
 T = TypeVar("T")
 ByFold = Sequence[Pending[Any]]
 DEFAULT_LEARNERS = Learners()
 DEFAULT_COMPARING = Comparing()
-# For each pass over the log.
-MOST_TASKS = 64
 # Once more tasks' sums than this are waiting, all but the newest two are added up.
 MOST_WAITING = 6
 
@@ -61,7 +58,7 @@ def estimate_each(
     problem: Problem, settings: Settings, learners: Learners = DEFAULT_LEARNERS
 ) -> list[EstimateWithInfluence]:
     """Every policy's overall value, on one thread, for a caller that pairs them itself."""
-    with ThreadPoolExecutor(1) as pool:
+    with thread_pool(1) as pool:
         run = _Run.begin(problem, settings, ThreadRunner(pool), learners, DEFAULT_COMPARING)
         valued = _value(run).result()
     return [valued[Target(None, policy)] for policy in problem.samples]
@@ -75,11 +72,8 @@ def estimate_in_threads(
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Evaluation:
-    pool = ThreadPoolExecutor(workers or available_cores())
-    try:
+    with thread_pool(workers) as pool:
         return estimate(problem, settings, ThreadRunner(pool, on_progress), learners, comparing)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _value(run: _Run) -> Pending[extras.Valued]:

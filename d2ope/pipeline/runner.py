@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from d2ope.util.progress import RowCount
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+# For each pass over the log.
+MOST_TASKS = 64
 
 
 @dataclass(frozen=True)
@@ -21,11 +25,13 @@ class Step:
 
     Attributes:
         rows: How many of a large log's it sums, for the count of progress.
+        name: What to call it, if not by its stage.
     """
 
     fold: int | None = None
     part: int | None = None
     rows: int = 0
+    name: str | None = None
 
 
 class Pending(Protocol[T_co]):
@@ -39,6 +45,10 @@ class Runner(Protocol):
         An argument may be something that `submit` returned, or a list of such things. The stage
         then gets the results.
         """
+        ...
+
+    def can_read(self, files: Sequence[Path]) -> bool:
+        """Whether the stages would find these files or folders as this process does."""
         ...
 
 
@@ -61,12 +71,25 @@ class ThreadRunner:
         future.add_done_callback(lambda _: self._report(step))
         return future
 
+    def can_read(self, files: Sequence[Path]) -> bool:
+        return True
+
     def _report(self, step: Step) -> None:
         with self._lock:
             self._finished += 1
             if self._on_progress:
                 self._on_progress(self._finished, self._submitted)
         self._rows.advance(step.rows)
+
+
+@contextmanager
+def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
+    """By default one thread for each core. After a failure, what has not begun is dropped."""
+    pool = ThreadPoolExecutor(workers or available_cores())
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def available_cores() -> int:

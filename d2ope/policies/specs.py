@@ -72,10 +72,15 @@ def columns_read(policies: Iterable[object], present: Sequence[str]) -> list[lis
 
 def is_row_by_row(policy: object) -> bool:
     """Whether its answer for a row is known to depend on that row alone."""
-    if not isinstance(policy, str):
+    if needs_users_code(policy):
         return False
-    kind, argument = _kind_and_argument(policy)
-    return expressions.is_row_by_row(argument) if kind == "sql" else kind not in ("python", "onnx")
+    kind, argument = _kind_and_argument(str(policy))
+    return kind != "sql" or expressions.is_row_by_row(argument)
+
+
+def needs_users_code(policy: object) -> bool:
+    """An ONNX model counts, since it is a program that only this process has loaded."""
+    return not isinstance(policy, str) or _kind_and_argument(policy)[0] in ("python", "onnx")
 
 
 def _kind_and_argument(spec: str) -> tuple[str, str]:

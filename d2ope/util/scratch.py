@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import pickle
 import shutil
 import tempfile
 import uuid
@@ -11,8 +12,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+import cloudpickle
 from filelock import BaseFileLock, FileLock, Timeout
 
 from d2ope.errors import InputError
@@ -54,6 +56,12 @@ class Scratch:
     def new_file(self, kind: str) -> Path:
         return self.folder / f"{kind}-{uuid.uuid4().hex}"
 
+    def pickled(self, value: object, kind: str) -> Path:
+        """For `unpickled`, in this process or a worker."""
+        with (path := self.new_file(kind)).open("wb") as file:
+            cloudpickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
+        return path
+
     def __getstate__(self) -> dict[str, object]:
         """Another process may write in the folder, which stays this one's to remove."""
         return {**vars(self), "folder": self.folder, "_removal": None}
@@ -67,6 +75,8 @@ class Scratch:
     def close(self) -> None:
         if self._removal:
             self._removal()
+            # A worker may have been writing during an earlier removal.
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -92,6 +102,18 @@ class Scratch:
                     lock = FileLock(folder / _LOCK, timeout=0)
                     lock.acquire()
                     _remove(folder, lock)
+
+
+def unpickled(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            return pickle.load(file)  # noqa: S301 (this run wrote it, in a private folder)
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(
+            f"The run's file {path} cannot be read: {error.strerror}. Under Dask, every worker "
+            "must find `scratch` at that path, as the same user. Or leave `scratch` out, and the "
+            "partitions are sent to them."
+        ) from None
 
 
 def _remove(folder: Path, lock: BaseFileLock) -> None:

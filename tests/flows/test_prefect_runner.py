@@ -1,6 +1,8 @@
 """The runner alone, on stages that fit nothing."""
 
+import gc
 import threading
+import weakref
 from dataclasses import dataclass
 
 import pytest
@@ -84,3 +86,21 @@ def test_a_failure_surfaces_as_the_stage_s_own_error():
 
     with pytest.raises(InputError, match="The real cause"):
         in_flow(submit)
+
+
+def test_a_result_is_freed_once_nothing_needs_it():
+    class Large:
+        pass
+
+    made = []
+
+    def make():
+        made.append(weakref.ref(large := Large()))
+        return large
+
+    def submit(runner):
+        runner.submit(id, Step(), runner.submit(make, Step())).result()
+        runner.submit(gc.collect, Step()).result()
+        return runner.submit(lambda: made[0]() is None, Step())
+
+    assert in_flow(submit)

@@ -17,7 +17,7 @@ from d2ope.tasks.job import LAST_TASK
 
 pytestmark = pytest.mark.slow
 QUICK = JOB + "[estimator]\nfolds = 2\nrepeats = 1\n"
-STAGES = 19
+STAGES = 16
 # Before and after each of: the journal's write of the result, eight inserts, and its removal.
 WRITE_MOMENTS = 20
 
@@ -91,9 +91,9 @@ def test_after_a_kill_the_warehouse_is_whole_and_the_next_run_resumes(
     tasks = prefect_client.read_task_runs(
         flow_run_filter=FlowRunFilter(id={"any_": [run.prefect_run_id]})
     )
-    # Twelve of the stages are fits. One of the first thirteen is the check of assumptions.
+    # Eight of the stages are fits. The two checks and one assembly may finish among them.
     assert (
-        min(12, moment) - 3 * (moment < STAGES)
+        min(8, moment) - 3 * (moment < STAGES)
         <= sum(task.name.endswith("(reused)") for task in tasks)
         <= moment + 1
     )

@@ -33,7 +33,8 @@ from d2ope.reading.logs.selection import Selection
 from d2ope.reading.logs.spec import DEFAULT_COLUMNS, ROLES, LogSpec
 from d2ope.reading.partitions import sizes
 from d2ope.reading.partitions.keys import Keying
-from d2ope.reading.partitions.pieces import KEY, NUMBER, Piece, Pieces
+from d2ope.reading.partitions.pieces import NUMBER, Piece, Pieces
+from d2ope.reading.partitions.shuffle import KEY
 from d2ope.reading.tables import frames, limits
 from d2ope.reading.tables.read import as_frame
 from d2ope.reading.tables.rows import Rows
@@ -41,6 +42,7 @@ from d2ope.reading.tables.source import Reading, Source
 from d2ope.util import forks
 from d2ope.util.arrays import Flags
 from d2ope.util.scratch import Scratch
+from d2ope.util.workers import THIS_PROCESS, Workers
 
 
 def load_problem(
@@ -57,6 +59,7 @@ def load_problem(
     zone: str = "UTC",
     findings: Sequence[Finding] = (),
     scratch: Scratch | None = None,
+    workers: Workers = THIS_PROCESS,
 ) -> Problem:
     """Check the log and ask each policy once.
 
@@ -64,10 +67,11 @@ def load_problem(
     Relative paths and modules in policy specs start from `base`, or else from the working folder.
     `decided` marks the rows of a window, and the others serve only as their past and next states.
     `findings` are what reading the tables turned up, if that was done already. A large log's
-    partitions last as long as `scratch` does.
+    partitions last as long as `scratch` does, and `workers` make them where they can.
     """
     scratch = scratch or Scratch()
     if forks.inherited_polars():
+        workers = THIS_PROCESS
         return replace(load_elsewhere(load_problem, **locals()), scratch=scratch)
     gamma = _checked_gamma(gamma, spec)
     is_continuous, base = spec.bandwidth is not None, base or Path.cwd()
@@ -80,7 +84,10 @@ def load_problem(
     notes = Notes(list(findings))
     with scratch.writing():
         reading = Reading(selection_for(spec, policies, gamma), zone, notes)
-        rows = _rows(log, spec, policies, gamma, reference is not None, decided, reading, scratch)
+        asked_of = spec, policies, gamma, reference is not None
+        pieces = log if isinstance(log, Pieces) else None
+        pieces = pieces or open_pieces(log, *asked_of, reading, scratch, workers)
+        rows = _rows(pieces or log, *asked_of, decided, reading)
         starts, points = (
             None
             if table is None
@@ -123,12 +130,9 @@ def _rows(
     has_reference: bool,
     decided: Flags | None,
     reading: Reading,
-    scratch: Scratch,
 ) -> Piece | Pieces:
     """A log from which the fits can learn whole is one piece."""
     in_one = bool(asked_whole(spec, policies))
-    if not isinstance(log, Pieces):
-        log = open_pieces(log, spec, policies, gamma, has_reference, reading, scratch) or log
     if isinstance(log, Pieces):
         if log.rows > sizes.FIT_ROWS:
             return log

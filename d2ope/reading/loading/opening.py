@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import closing
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from d2ope.errors import InputError
-from d2ope.policies.specs import is_row_by_row
+from d2ope.policies.specs import is_row_by_row, needs_users_code
 from d2ope.reading.logs.columns.derived import is_sql, with_derived
 from d2ope.reading.logs.spec import LogSpec
+from d2ope.reading.partitions import sizes
 from d2ope.reading.partitions.keys import Keying, Together
-from d2ope.reading.partitions.pieces import Piece, Pieces
+from d2ope.reading.partitions.pieces import Partitioner, Piece, Pieces
 from d2ope.reading.partitions.streams import open_stream
 from d2ope.reading.tables import expressions, limits
 from d2ope.reading.tables.source import Reading, Source
-from d2ope.util.progress import RowCount
 from d2ope.util.scratch import Scratch
 from d2ope.util.validation import suggestion
+from d2ope.util.workers import THIS_PROCESS, Workers
 
 
 def asked_whole(spec: LogSpec, policies: Mapping[str, object]) -> list[str]:
@@ -42,6 +42,7 @@ def open_pieces(
     has_reference: bool,
     reading: Reading,
     scratch: Scratch,
+    workers: Workers,
     database: Path | None = None,
 ) -> Pieces | None:
     """With their derived columns. None if the table is to be read whole."""
@@ -50,21 +51,19 @@ def open_pieces(
     stream = open_stream(source, database, own, scratch) if isinstance(source, Source) else None
     if stream is None:
         return None
-    progress = RowCount("Reading", stream.rows)
-
-    def derived(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        for batch in batches:
-            yield with_derived(batch, spec, reading.zone)
-            progress.advance(batch.height)
-
-    with closing(stream.batches()) as as_read:
-        first = next(batches := derived(as_read))
+    derive = partial(with_derived, spec=spec, zone=reading.zone)
+    with closing(stream.batches()) as batches:
+        first = derive(as_read := next(batches))
         keying = Keying(Piece(first).frame, spec, gamma, has_reference=has_reference)
         has_window = reading.wanted is not None and reading.wanted.window is not None
         reason = _why_whole(spec, policies, keying.together, has_window and gamma > 0)
         if reason is None:
             reading.notes.findings.extend(own.notes.findings)
-            return Pieces.on_disk(chain([first], batches), keying, scratch)
+            runs_code = any(map(needs_users_code, policies.values()))
+            if runs_code or not workers.can_read([scratch.folder]):
+                workers = THIS_PROCESS
+            partitioner = Partitioner(derive, keying, sizes.piece_rows(first.width), scratch)
+            return partitioner.pieces(stream, chain([as_read], batches), workers)
     if stream.rows > (most := limits.most_rows(first.width)):
         raise InputError(
             f"The log has {stream.rows:,} rows, and at most {most:,} can be held in memory at "

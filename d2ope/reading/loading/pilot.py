@@ -6,6 +6,8 @@ checks on the log's meaning read it too.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +19,14 @@ from d2ope.reading.loading.reader import Reader
 from d2ope.reading.logs.columns.availability import Availability
 from d2ope.reading.logs.columns.continuous import read_numbers
 from d2ope.reading.logs.decisions import Vocabulary
-from d2ope.reading.logs.roles import find_roles
+from d2ope.reading.logs.roles import Roles, find_roles
+from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.partitions import sizes
-from d2ope.reading.partitions.pieces import Piece, Pieces
+from d2ope.reading.partitions.pieces import Piece, Pieces, StoredPiece
 from d2ope.reading.tables import limits, spare, values
 from d2ope.reading.tables.rows import Rows
+from d2ope.util.arrays import Flags, Ints
+from d2ope.util.keys import KEY_RANGE
 
 # Past the limits on categories and actions, with room for spellings that will be merged.
 MOST_DISTINCT = 5 * limits.CATEGORIES.most
@@ -35,47 +40,99 @@ class Pilot(NamedTuple):
     vocabulary: Vocabulary
 
 
+class _Seen(NamedTuple):
+    """`keys` has the lowest of the piece's rows, and of those with spare columns."""
+
+    distinct: dict[str, pl.Series]
+    offered: list[Label]
+    keys: tuple[Ints, Ints]
+
+
 def survey(pieces: Pieces, reader: Reader) -> Pilot:
-    pilot: list[Piece] = []
-    with_spare: list[Piece] = []
+    first = pieces.stored[0].read()
+    roles = find_roles(Rows(first.frame, "the log", numbers=first.numbers), reader.spec, Notes())
     distinct: dict[str, pl.Series] = {}
     offered: set[Label] = set()
-    roles = None
-    for piece in pieces.watched("Surveying"):
-        rows = Rows(piece.frame, "the log", numbers=piece.numbers)
-        roles = roles or find_roles(rows, reader.spec, Notes())
-        columns = piece.frame
-        if reader.spec.bandwidth is not None:
-            so_far = distinct.get(roles.action, pl.Series(dtype=pl.Float64))
-            numbers = pl.concat([read_numbers(rows, roles.action), so_far])
-            distinct[roles.action] = pl.concat([numbers.bottom_k(1), numbers.top_k(1)]).drop_nulls()
-            columns = columns.drop(roles.action)
-        for column in columns:
-            is_text = values.is_text(column) or column.dtype == pl.Binary
-            is_needed = column.name == roles.action or (is_text and column.name != roles.episode)
-            if is_needed and len(so_far := distinct.get(column.name, column[:0])) <= MOST_DISTINCT:
-                distinct[column.name] = pl.concat([so_far, column.unique()]).unique()
-        if reader.spec.available:
-            offered.update(Availability.of(reader.spec.available, roles.available).labels(rows))
-        pilot = [_lowest_keys([*pilot, piece], sizes.PILOT_ROWS) if pieces.can_be_cut else piece]
-        if piece.packed is not None:
-            sampled = piece.filter(piece.packed.is_not_null().to_numpy())
-            with_spare = [_lowest_keys([*with_spare, sampled], spare.SAMPLE_ROWS)]
-    assert roles is not None
+    pilot, with_spare = _Lowest(sizes.PILOT_ROWS), _Lowest(spare.SAMPLE_ROWS)
+    look = partial(_look_at, reader.spec, roles, (pilot.rows, with_spare.rows))
+    for seen in pieces.map("Surveying", look):
+        for name, own in seen.distinct.items():
+            distinct[name] = _distinct(
+                pl.concat([distinct.get(name, own[:0]), own]), reader.spec, roles
+            )
+        offered.update(seen.offered)
+        pilot.add(seen.keys[0])
+        with_spare.add(seen.keys[1])
     if (taken := distinct[roles.action]).dtype.is_float():
         # An infinite action is refused later, at its row.
         distinct[roles.action] = taken.filter(taken.is_finite())
     in_order = {
         name: one if one.dtype.is_nested() else one.sort() for name, one in distinct.items()
     }
-    has_spare = with_spare and len(with_spare[0]) and pieces.can_be_cut
-    return Pilot(pilot[0], with_spare[0] if has_spare else None, Vocabulary(in_order, [*offered]))
+    vocabulary = Vocabulary(in_order, [*offered])
+    if not pieces.can_be_cut:
+        return Pilot(first, None, vocabulary)
+    spared = with_spare.taken(pieces, only_with_spare=True) if len(with_spare.keys) else None
+    return Pilot(pilot.taken(pieces, only_with_spare=False), spared, vocabulary)
 
 
-def _lowest_keys(pieces: list[Piece], rows: int) -> Piece:
-    """Whole episodes with at least so many rows, if there are as many."""
-    keys = [np.asarray(piece.keys) for piece in pieces]
-    if len(every := np.concatenate(keys)) > rows:
-        last = np.partition(every, rows)[rows]
-        pieces = [piece.filter(own <= last) for piece, own in zip(pieces, keys, strict=True)]
-    return Piece.joined(pieces)
+def _look_at(spec: LogSpec, roles: Roles, wanted: tuple[int, int], stored: StoredPiece) -> _Seen:
+    piece = stored.read()
+    rows, distinct = Rows(piece.frame, "the log", numbers=piece.numbers), {}
+    for column in piece.frame:
+        is_text = values.is_text(column) or column.dtype == pl.Binary
+        if column.name == roles.action and spec.bandwidth is not None:
+            numbers = read_numbers(rows, roles.action).alias(roles.action)
+            distinct[column.name] = _distinct(numbers, spec, roles)
+        elif column.name == roles.action or (is_text and column.name != roles.episode):
+            distinct[column.name] = _distinct(column, spec, roles)
+    offered = (
+        Availability.of(spec.available, roles.available).labels(rows) if spec.available else ()
+    )
+    keys, spared = np.asarray(piece.keys), np.asarray(piece.keys)[_has_spare(piece)]
+    return _Seen(distinct, [*offered], (_least(keys, wanted[0]), _least(spared, wanted[1])))
+
+
+def _distinct(column: pl.Series, spec: LogSpec, roles: Roles) -> pl.Series:
+    """Of an action that is a number, only the extremes."""
+    if column.name == roles.action and spec.bandwidth is not None:
+        return pl.concat([column.bottom_k(1), column.top_k(1)]).drop_nulls()
+    return column.unique(maintain_order=True).head(MOST_DISTINCT + 1)
+
+
+def _has_spare(piece: Piece) -> Flags:
+    if piece.packed is None:
+        return np.zeros(len(piece), dtype=bool)
+    return piece.packed.is_not_null().to_numpy()
+
+
+def _least(keys: Ints, rows: int) -> Ints:
+    """One more than `rows` of them."""
+    return np.partition(keys, rows)[: rows + 1].copy() if len(keys) > rows else keys
+
+
+class _Lowest:
+    """Finds the whole episodes with the lowest keys, with at least `rows` if there are as many."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        self.keys: Ints = np.zeros(0, dtype=np.int64)
+        self._of_pieces: list[int] = []
+
+    def add(self, keys: Ints) -> None:
+        self.keys = _least(np.append(self.keys, keys), self.rows)
+        self._of_pieces.append(int(keys.min()) if len(keys) else KEY_RANGE)
+
+    def taken(self, pieces: Pieces, *, only_with_spare: bool) -> Piece:
+        last = int(self.keys.max())
+        stored = [
+            one for one, key in zip(pieces.stored, self._of_pieces, strict=True) if key <= last
+        ]
+        take = partial(_up_to, last, only_with_spare)
+        return Piece.joined(replace(pieces, stored=stored).map("Drawing the pilot", take))
+
+
+def _up_to(last: int, only_with_spare: bool, stored: StoredPiece) -> Piece:
+    piece = stored.read()
+    is_low = np.asarray(piece.keys) <= last
+    return piece.filter(is_low & _has_spare(piece) if only_with_spare else is_low)

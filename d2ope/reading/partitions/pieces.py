@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from d2ope.reading.partitions import sizes
 from d2ope.reading.partitions.keys import Keying, Together
-from d2ope.reading.partitions.sorting import sorted_by
+from d2ope.reading.partitions.shuffle import KEY, KeyRange, Run, distinct_keys, write_runs
+from d2ope.reading.partitions.streams import Stream, Stretch
 from d2ope.reading.tables.spare import PACKED
 from d2ope.util.arrays import Flags, Ints
-from d2ope.util.keys import mixed, places_among_equals
 from d2ope.util.progress import RowCount
 from d2ope.util.scratch import Scratch
+from d2ope.util.workers import THIS_PROCESS, Workers
 
-NUMBER, KEY, DECIDED = "d2ope row number", "d2ope key", "d2ope decided"
+T = TypeVar("T")
+NUMBER, DECIDED = "d2ope row number", "d2ope decided"
 
 
 @dataclass(frozen=True)
@@ -69,87 +72,98 @@ class Piece:
         return self.table[PACKED] if PACKED in self.table.columns else None
 
 
-@dataclass
+@dataclass(frozen=True)
+class StoredPiece:
+    rows: int
+    table: Callable[[], pl.DataFrame]
+    is_first: bool = False
+
+    def __len__(self) -> int:
+        return self.rows
+
+    @classmethod
+    def written(cls, table: pl.DataFrame, scratch: Scratch) -> StoredPiece:
+        table.write_ipc(file := scratch.new_file("rows"))
+        return cls(table.height, partial(pl.read_ipc, file))
+
+    def read(self) -> Piece:
+        return Piece(self.table())
+
+
+@dataclass(frozen=True)
 class Pieces:
     """`can_be_cut` is False where the rows make sense only all together."""
 
+    stored: Sequence[StoredPiece]
+    workers: Workers = THIS_PROCESS
     can_be_cut: bool = True
-    rows: int = 0
-    _tables: list[Callable[[], pl.DataFrame]] = field(default_factory=list)
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self.stored))
+
+    def __iter__(self) -> Iterator[Piece]:
+        return (one.read() for one in self.stored)
+
+    def map(self, doing: str, function: Callable[[StoredPiece], T]) -> Iterator[T]:
+        marked = [replace(one, is_first=at == 0) for at, one in enumerate(self.stored)]
+        return self.workers.map(doing, function, marked)
 
     @classmethod
     def in_memory(cls, whole: Piece, keying: Keying, *, in_one: bool) -> Pieces:
         keys = keying(whole.frame)
-        order = np.argsort(keys, kind="stable")
         if keying.together is Together.NOTHING:
-            keys[order] = mixed(keys[order], places_among_equals(keys[order]))
+            keys = distinct_keys(keys)
         table = whole.table.with_columns(
             pl.Series(NUMBER, np.arange(len(keys))), pl.Series(KEY, keys)
         )
         can_be_cut = keying.together is not Together.EVERYTHING
         if in_one or not can_be_cut:
-            return cls(can_be_cut, len(keys), [table.clone])
+            return cls([StoredPiece(len(keys), table.clone)], can_be_cut=can_be_cut)
         piece = keys % -(-len(keys) // sizes.piece_rows(table.width))
         places = [np.flatnonzero(piece == one) for one in np.unique(piece)]
-        return cls(True, len(keys), [partial(table.__getitem__, rows) for rows in places])
-
-    @classmethod
-    def on_disk(cls, batches: Iterable[pl.DataFrame], keying: Keying, scratch: Scratch) -> Pieces:
-        pieces, in_order = cls(), sorted_by([KEY, NUMBER], _keyed(batches, keying), scratch)
-        if keying.together is Together.NOTHING:
-            in_order = _told_apart(in_order)
-        for table in _of_whole_episodes(in_order):
-            pieces.write(Piece(table.sort(NUMBER)), scratch)
-        return pieces
-
-    def write(self, piece: Piece, scratch: Scratch) -> None:
-        if len(piece):
-            piece.table.write_ipc(file := scratch.new_file("rows"))
-            self._tables.append(partial(pl.read_ipc, file))
-            self.rows += len(piece)
-
-    def __iter__(self) -> Iterator[Piece]:
-        return (Piece(read()) for read in self._tables)
-
-    def watched(self, doing: str) -> Iterator[Piece]:
-        progress = RowCount(doing, self.rows)
-        for read in self._tables:
-            # No name holds the piece here, so that its reader can free it.
-            held = [Piece(read())]
-            rows = len(held[0])
-            yield held.pop()
-            progress.advance(rows)
+        return cls([StoredPiece(len(rows), partial(table.__getitem__, rows)) for rows in places])
 
 
-def _keyed(batches: Iterable[pl.DataFrame], keying: Keying) -> Iterator[pl.DataFrame]:
-    first = 0
-    for batch in batches:
-        numbers = np.arange(first, first := first + batch.height)
-        yield batch.with_columns(pl.Series(NUMBER, numbers), pl.Series(KEY, keying(batch)))
+@dataclass(frozen=True)
+class Partitioner:
+    """Cuts a stream into pieces in the scratch folder. `derive` adds the derived columns."""
 
+    derive: Callable[[pl.DataFrame], pl.DataFrame]
+    keying: Keying
+    piece_rows: int
+    scratch: Scratch
 
-def _told_apart(in_order: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Equal rows get keys of their own. Which of them gets which makes no difference."""
-    last, seen = -1, 0
-    for batch in in_order:
-        keys = batch[KEY].to_numpy()
-        place = places_among_equals(keys) + seen * (keys == last)
-        last, seen = keys[-1], place[-1] + 1
-        yield batch.with_columns(pl.Series(KEY, mixed(keys, place)))
+    def pieces(self, stream: Stream, begun: Iterable[pl.DataFrame], workers: Workers) -> Pieces:
+        """`begun` is a reading of the stream, which serves unless workers can read its files."""
+        ranges = KeyRange.all_of(self._runs(stream, begun, workers))
+        stored = [one for some in workers.map("Partitioning", self._gather, ranges) for one in some]
+        for file in ranges[0].files:
+            file.unlink()
+        return Pieces(stored, workers)
 
+    def _runs(
+        self, stream: Stream, begun: Iterable[pl.DataFrame], workers: Workers
+    ) -> Iterator[Run]:
+        ranges = -(-stream.rows // self.piece_rows)
+        if stream.files and workers.can_read(stream.files):
+            for runs in workers.map("Reading", partial(self._scatter, ranges), stream.stretches):
+                yield from runs
+            return
+        progress = RowCount("Reading", stream.rows)
+        for run in write_runs(self._keyed(begun, 0), ranges, self.scratch):
+            progress.advance(int(run.rows.sum()))
+            yield run
 
-def _of_whole_episodes(in_order: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    waiting: list[pl.DataFrame] = []
-    for batch in in_order:
-        if _rows(waiting) >= sizes.piece_rows(batch.width):
-            goes_on = (batch[KEY] == waiting[-1][KEY][-1]).sum()
-            if goes_on < batch.height:
-                yield pl.concat([*waiting, batch[: int(goes_on)]])
-                waiting, batch = [], batch[int(goes_on) :]  # noqa: PLW2901
-        waiting.append(batch)
-    if waiting:
-        yield pl.concat(waiting)
+    def _scatter(self, ranges: int, stretch: Stretch) -> list[Run]:
+        return list(write_runs(self._keyed(stretch.batches(), stretch.first), ranges, self.scratch))
 
+    def _keyed(self, batches: Iterable[pl.DataFrame], first: int) -> Iterator[pl.DataFrame]:
+        for batch in map(self.derive, batches):
+            numbers = np.arange(first, first := first + batch.height)
+            yield batch.with_columns(pl.Series(NUMBER, numbers), pl.Series(KEY, self.keying(batch)))
 
-def _rows(tables: Sequence[pl.DataFrame]) -> int:
-    return sum(table.height for table in tables)
+    def _gather(self, keys: KeyRange) -> list[StoredPiece]:
+        stand_alone = self.keying.together is Together.NOTHING
+        tables = (keys.told_apart if stand_alone else keys.in_whole_episodes)(self.piece_rows)
+        return [StoredPiece.written(table.rechunk(), self.scratch) for table in tables]

@@ -8,6 +8,7 @@ IN_MEMORY_BYTES = 200_000_000
 PIECE_ROWS = 400_000
 PIECE_CELLS = 12_000_000
 PILOT_ROWS = 100_000
+HASHES_AT_ONCE = 8_000_000
 DUCKDB_MEMORY = "700MB"
 
 
@@ -16,5 +17,5 @@ def piece_rows(columns: int) -> int:
 
 
 def batch_rows(columns: int) -> int:
-    """How many are read or sorted at a time."""
+    """How many are read at a time."""
     return max(1, piece_rows(columns) // 4)

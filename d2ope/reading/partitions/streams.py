@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import polars as pl
 
@@ -20,13 +21,35 @@ from d2ope.reading.tables.read import is_database, is_sqlite, reading_errors
 from d2ope.reading.tables.source import Reading, Source
 from d2ope.util.scratch import Scratch
 
+Batches: TypeAlias = Callable[[], Generator[pl.DataFrame]]
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive rows that can be read apart from the others. `first` counts from 0."""
+
+    first: int
+    rows: int
+    batches: Batches
+
+    def __len__(self) -> int:
+        return self.rows
+
 
 @dataclass(frozen=True)
 class Stream:
-    """`rows` may be rough. Each call of `batches` starts again."""
+    """Only Parquet has more than one stretch, exact counts of rows, and `files` for workers."""
 
-    rows: int
-    batches: Callable[[], Generator[pl.DataFrame]]
+    stretches: Sequence[Stretch]
+    files: Sequence[Path] = ()
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self.stretches))
+
+    def batches(self) -> Generator[pl.DataFrame]:
+        for stretch in self.stretches:
+            yield from stretch.batches()
 
 
 def open_stream(
@@ -41,12 +64,13 @@ def open_stream(
         found = _open(path, source, reading, scratch)
     if found is None:
         return None
+    tidied = [replace(one, batches=partial(_tidied, one.batches, path)) for one in found.stretches]
+    return replace(found, stretches=tidied)
 
-    def batches() -> Generator[pl.DataFrame]:
-        with reading_errors(path):
-            yield from (frames.tidy(batch, str(path)) for batch in found.batches() if batch.height)
 
-    return Stream(found.rows, batches)
+def _tidied(batches: Batches, path: Path) -> Generator[pl.DataFrame]:
+    with reading_errors(path):
+        yield from (frames.tidy(batch, str(path)) for batch in batches() if batch.height)
 
 
 def _open(path: Path, source: Source, reading: Reading, scratch: Scratch) -> Stream | None:
@@ -59,20 +83,18 @@ def _open(path: Path, source: Source, reading: Reading, scratch: Scratch) -> Str
             "memory_limit": sizes.DUCKDB_MEMORY,
             "temp_directory": str(scratch.new_file("spill")),
         }
-        return Stream(rows, partial(duck.batches, *asked, sizes.batch_rows, config))
+        return Stream([Stretch(0, rows, partial(duck.batches, *asked, sizes.batch_rows, config))])
     files, root = _files(path)
     kinds = {parts.kind_of(file) for file in files}
     if kinds == {"columnar"} and not any(text.suffix(file) in columnar.ARROW for file in files):
-        found = _parquet(files)
+        found = _parquet(files, root)
     elif kinds == {"delimited"} and sum(map(_unpacked_size, files)) > sizes.IN_MEMORY_BYTES:
-        found = _delimited(files, reading)
+        found = _delimited(files, root, reading)
     else:
         return None
-    if found is None:
-        return None
-    if path.is_dir() or folders.is_pattern(path):
+    if found and (path.is_dir() or folders.is_pattern(path)):
         folders.files_at(path, reading.notes)
-    return Stream(found[0], partial(_with_folder_keys, files, root, found[1]))
+    return found
 
 
 def _files(path: Path) -> tuple[list[Path], Path]:
@@ -91,10 +113,14 @@ def _unpacked_size(file: Path) -> int:
     return file.stat().st_size * (1 if text.suffix(file) == file.suffix.lower() else 4)
 
 
-OfFile = Callable[[Path], Iterator[pl.DataFrame]]
+class _Portion(NamedTuple):
+    """Some or all of one file, and one row of the columns that its folders give it."""
+
+    batches: Callable[[], Iterator[pl.DataFrame]]
+    keys: list[pl.Series]
 
 
-def _parquet(files: Sequence[Path]) -> tuple[int, OfFile] | None:
+def _parquet(files: Sequence[Path], root: Path) -> Stream | None:
     counted = streaming.Sizes(is_streamed=True)
     for file in files:
         columnar.check(file, counted)
@@ -106,12 +132,21 @@ def _parquet(files: Sequence[Path]) -> tuple[int, OfFile] | None:
     differing = [name for name in schema if len({head[name].dtype for head in heads.values()}) > 1]
     if differing:
         schema.update(parts.joined([_extremes(file, differing) for file in files]).schema)
+    stretches: list[Stretch] = []
+    waiting, first, rows = [], 0, 0
+    for file, keys in zip(files, _folder_keys(files, root), strict=True):
+        for groups, count in columnar.row_groups(file, sizes.piece_rows(len(schema))):
+            waiting.append(_Portion(partial(_typed, file.absolute(), groups, schema), keys))
+            rows += count
+            if rows >= sizes.piece_rows(len(schema)) or first + rows == counted.rows:
+                stretches.append(Stretch(first, rows, partial(_with_keys, waiting)))
+                waiting, first, rows = [], first + rows, 0
+    return Stream(stretches, [file.absolute() for file in files])
 
-    def of_file(file: Path) -> Iterator[pl.DataFrame]:
-        for batch in columnar.batches(file, sizes.batch_rows(len(schema))):
-            yield pl.DataFrame(batch[name].cast(dtype) for name, dtype in schema.items())
 
-    return counted.rows, of_file
+def _typed(file: Path, groups: Sequence[int], schema: pl.Schema) -> Iterator[pl.DataFrame]:
+    for batch in columnar.batches(file, sizes.batch_rows(len(schema)), groups=groups):
+        yield pl.DataFrame(batch[name].cast(dtype) for name, dtype in schema.items())
 
 
 def _extremes(file: Path, names: Sequence[str]) -> pl.DataFrame:
@@ -125,23 +160,29 @@ def _extremes(file: Path, names: Sequence[str]) -> pl.DataFrame:
     return pl.concat(ends) if ends else columnar.head(file)[names]
 
 
-def _delimited(files: Sequence[Path], reading: Reading) -> tuple[int, OfFile] | None:
+def _delimited(files: Sequence[Path], root: Path, reading: Reading) -> Stream | None:
     counted = streaming.Sizes(is_streamed=True)
     for file in files:
         streaming.check_text(file, delimited.width(file), counted, is_json=False)
     if counted.rows <= sizes.IN_MEMORY_ROWS:
         return None
-    return counted.rows, TypedText(files, reading).batches
+    typed, keys = TypedText(files, reading), _folder_keys(files, root)
+    portions = [
+        _Portion(partial(typed.batches, file), own) for file, own in zip(files, keys, strict=True)
+    ]
+    return Stream([Stretch(0, counted.rows, partial(_with_keys, portions))])
 
 
-def _with_folder_keys(
-    files: Sequence[Path], root: Path, of_file: OfFile
-) -> Generator[pl.DataFrame]:
+def _folder_keys(files: Sequence[Path], root: Path) -> list[list[pl.Series]]:
     """A folder such as day=3 gives its files a column."""
     found = [parts.folder_keys(file, root) for file in files]
     names = dict.fromkeys(name for keys in found for name in keys)
     columns = [cells.typed(pl.Series(n, [keys.get(n) for keys in found], pl.String)) for n in names]
-    for place, file in enumerate(files):
-        for batch in of_file(file):
-            added = [one for one in columns if one.name not in batch]
-            yield batch.with_columns(one.new_from_index(place, batch.height) for one in added)
+    return [[column[[place]] for column in columns] for place in range(len(files))]
+
+
+def _with_keys(portions: Sequence[_Portion]) -> Generator[pl.DataFrame]:
+    for batches, keys in portions:
+        for batch in batches():
+            added = [one for one in keys if one.name not in batch]
+            yield batch.with_columns(one.new_from_index(0, batch.height) for one in added)

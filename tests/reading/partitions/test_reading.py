@@ -14,7 +14,7 @@ from sample_logs import load
 from d2ope import InputError
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
-from d2ope.reading.partitions.sorting import count_distinct, sorted_by
+from d2ope.reading.partitions import hashes, shuffle, sizes
 from d2ope.reading.partitions.streams import open_stream
 from d2ope.reading.tables import expressions, limits
 from d2ope.reading.tables.formats import delimited
@@ -136,11 +136,11 @@ def test_progress_is_told_in_rows(monkeypatch, tmp_path):
     assert told["Reading"] == told["Checking"] == (len(LOG), len(LOG))
 
 
-def test_sorting_on_disk_keeps_every_type(tmp_path):
+def test_shuffling_on_disk_keeps_every_type(tmp_path):
     moment = dt.datetime(2025, 1, 1, tzinfo=dt.UTC)
     frame = pl.DataFrame(
         [
-            pl.Series("key", [2, 1, 3]),
+            pl.Series(shuffle.KEY, [2**62, 1, 2**63 - 1]),
             pl.Series("KEY", [np.nan, -0.0, None], pl.Float32),
             pl.Series("t", [1, 2, None]).cast(pl.Datetime("ns", "Asia/Tokyo")),
             pl.Series("wait", [dt.timedelta(1)] * 3),
@@ -154,10 +154,47 @@ def test_sorting_on_disk_keeps_every_type(tmp_path):
         ]
     )
     with Scratch(tmp_path) as scratch:
-        found = pl.concat(sorted_by(["key"], [frame[:2], frame[2:]], scratch))
-        assert count_distinct([frame["key"], frame["key"] + 1], scratch) == 4
+        runs = [next(shuffle.write_runs([part], 4, scratch)) for part in (frame[:2], frame[2:])]
+        found = pl.concat(one for keys in shuffle.KeyRange.all_of(runs) for one in keys.slices())
     assert found.schema == frame.schema
-    assert found.equals(frame.sort("key"))
+    assert found.equals(frame.sort(shuffle.KEY))
+
+
+def in_one_range(keys, scratch):
+    table = pl.DataFrame({shuffle.KEY: keys, "row": range(len(keys))})
+    runs = [next(shuffle.write_runs([part], 1, scratch)) for part in table.iter_slices(70)]
+    return table, *shuffle.KeyRange.all_of(runs)
+
+
+def test_a_range_that_long_episodes_overfill_is_cut_between_them(tmp_path):
+    keys = np.random.default_rng(0).permutation(np.repeat([5, 6, 7, 8], [300, 40, 30, 200]))
+    with Scratch(tmp_path) as scratch:
+        table, keys = in_one_range(keys, scratch)
+        pieces = list(keys.in_whole_episodes(100))
+    assert [sorted(set(piece[shuffle.KEY])) for piece in pieces] == [[5], [6, 7, 8]]
+    assert all(piece["row"].is_sorted() for piece in pieces)
+    assert pl.concat(pieces).sort("row").equals(table)
+
+
+def test_equal_rows_are_told_apart_across_pieces_as_in_memory(tmp_path):
+    keys = np.random.default_rng(0).integers(3, size=1000)
+    with Scratch(tmp_path) as scratch:
+        pieces = list(in_one_range(keys, scratch)[1].told_apart(100))
+    assert max(map(len, pieces)) < 250
+    assert pl.concat(pieces)[shuffle.KEY].to_list() == shuffle.distinct_keys(keys).tolist()
+    assert pl.concat(pieces)[shuffle.KEY].n_unique() == 1000
+
+
+def test_hashes_are_merged_and_counted_a_range_at_a_time(monkeypatch, tmp_path):
+    monkeypatch.setattr(sizes, "HASHES_AT_ONCE", 50)
+    rng = np.random.default_rng(0)
+    every = rng.choice(rng.integers(2**64, size=300, dtype=np.uint64), 600)
+    with Scratch(tmp_path) as scratch:
+        parts = [hashes.sorted_hashes(some, scratch) for some in np.split(every, [0, 100, 450])]
+        batches = list(hashes.merged(parts))
+        assert hashes.count_distinct(parts) == len(set(every))
+    assert max(map(len, batches)) < 100
+    assert np.concatenate(batches).tolist() == sorted(every)
 
 
 @pytest.mark.parametrize(

@@ -56,12 +56,24 @@ def head(path: Path) -> pl.DataFrame:
         return from_arrow(file.schema_arrow.empty_table(), _intervals(file.schema))
 
 
-def batches(path: Path, rows: int, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
-    """A Parquet file's rows, in the types that `read` gives."""
+def batches(
+    path: Path, rows: int, columns: Sequence[str] | None = None, groups: Sequence[int] | None = None
+) -> Iterator[pl.DataFrame]:
+    """A Parquet file's rows, or those of some row groups, in the types that `read` gives."""
     with parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
         intervals = _intervals(file.schema)
-        for batch in file.iter_batches(rows, columns=columns, use_threads=False):
+        for batch in file.iter_batches(rows, groups, columns, use_threads=False):
             yield from_arrow(pa.table(batch), intervals)
+
+
+def row_groups(path: Path, enough: int) -> Iterator[tuple[range, int]]:
+    """Consecutive row groups that hold `enough` rows, or the last of them, and their rows."""
+    facts, first, rows = parquet.read_metadata(path), 0, 0
+    for group in range(1, facts.num_row_groups + 1):
+        rows += facts.row_group(group - 1).num_rows
+        if rows >= enough or (rows and group == facts.num_row_groups):
+            yield range(first, group), rows
+            first, rows = group, 0
 
 
 def _intervals(schema: parquet.ParquetSchema) -> set[str]:
