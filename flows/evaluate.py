@@ -17,11 +17,10 @@ from d2ope.jobs.job import Job, load_job
 from d2ope.pipeline.fit_cache import FitCache
 from d2ope.pipeline.graph import estimate
 from d2ope.pipeline.reading import TaskWorkers
-from d2ope.tasks.channels import Sealed
+from d2ope.tasks.channels import KeptHere
 from d2ope.tasks.job import announce, load, persist, publish
 from d2ope.tasks.stages import prefect_runner
 from d2ope.util.progress import Watcher, watched_by
-from d2ope.util.workers import Workers
 from d2ope.warehouse.runs import Run
 
 OnProgress = Callable[[int, int], None] | None
@@ -99,7 +98,7 @@ def _evaluate(attempt: Attempt, on_progress: OnProgress) -> None:
     job, folder = attempt.job, get_current_settings().home / "d2ope-fits"
     scratch = attempt.scratch if job.runner.shares_disk else None
     with task_runner(job.runner) as tasks, prefect_runner(tasks, on_progress, scratch) as runner:
-        problem = load(attempt, Sealed[Workers](TaskWorkers(runner))).value
+        problem = load(KeptHere(lambda: attempt.problem(TaskWorkers(runner)))).value
         started = time.perf_counter()
         runner.fits = FitCache.open(folder, job.runner.keep_fits, problem, job.estimator)
         evaluation = runner.resending(

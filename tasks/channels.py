@@ -29,6 +29,13 @@ class Sealed(Generic[T]):
         return uuid.uuid4().hex
 
 
+class KeptHere(Sealed[T]):
+    """A task's arguments travel with each task that it submits. This one travels empty."""
+
+    def __reduce__(self) -> tuple[type, tuple[None]]:
+        return Sealed, (None,)
+
+
 @dataclass(frozen=True)
 class InScratch:
     file: Path

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -25,8 +25,7 @@ from d2ope.errors import InputError
 from d2ope.jobs.attempt import Attempt
 from d2ope.report import html, markdown
 from d2ope.report.frames import records
-from d2ope.tasks.channels import Sealed
-from d2ope.util.workers import Workers
+from d2ope.tasks.channels import KeptHere, Sealed
 from d2ope.warehouse.history import series_until
 from d2ope.warehouse.runs import Run
 
@@ -42,9 +41,9 @@ def slug(job: str) -> str:
 
 
 @task(name="load", task_run_name="load and check", cache_policy=NO_CACHE, persist_result=False)
-def load(attempt: Attempt, workers: Sealed[Workers]) -> Sealed[Problem]:
+def load(read: KeptHere[Callable[[], Problem]]) -> Sealed[Problem]:
     """The parts of a large log are tasks of their own."""
-    return Sealed(attempt.problem(workers.value))
+    return Sealed(read.value())
 
 
 @task(name="persist", task_run_name="store results", cache_policy=NO_CACHE, persist_result=False)

@@ -23,6 +23,10 @@ class Target(NamedTuple):
     def overall(self) -> Target:
         return self._replace(segment=None)
 
+    @property
+    def in_reward(self) -> Target:
+        return self._replace(outcome=None)
+
 
 def target_distribution(sample: Sample, states: Ints | slice = EVERY_STATE) -> Floats:
     """π(· | s), with a row for each of `states`."""

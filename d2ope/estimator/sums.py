@@ -25,12 +25,17 @@ from d2ope.util.arrays import Floats, Ints, sum_by
 
 @dataclass(frozen=True)
 class Models:
-    """One fold's nuisances. `targeting` gives what to add to Q at each row and Q̄ at each state."""
+    """One fold's nuisances. `targeting` gives what to add to Q at each row and Q̄ at each state.
+
+    Attributes:
+        borrows: Whether ω and τ are those of the main reward, with which they are solved.
+    """
 
     q: QModel
     omega: OmegaModel
     tau: TauModel
     targeting: Callable[[Sample], tuple[Floats, Floats]] | None = None
+    borrows: bool = False
 
     @property
     def fit_diagnostics(self) -> FitDiagnostics:
@@ -49,11 +54,20 @@ class Models:
         tau: Mapping[Target, TauModel],
     ) -> dict[Target, Models]:
         """A segment takes the Q of its whole."""
-        return {target: cls.of(q[target.overall], omega[target], tau[target]) for target in omega}
+        models = {}
+        for target in omega:
+            is_shared = all(fits[target] is fits[target.in_reward] for fits in (omega, tau))
+            own = cls.of(q[target.overall], omega[target], tau[target])
+            models[target] = replace(own, borrows=is_shared and target.outcome is not None)
+        return models
 
     @property
     def linear_parts(self) -> dict[str, HasLinearPart]:
-        return {name: one for name, one in vars(self).items() if isinstance(one, HasLinearPart)}
+        own = {"q": self.q, "targeting": self.targeting} if self.borrows else vars(self)
+        return {name: one for name, one in own.items() if isinstance(one, HasLinearPart)}
+
+    def borrowing_from(self, of_reward: Models) -> Models:
+        return replace(self, omega=of_reward.omega, tau=of_reward.tau) if self.borrows else self
 
     def moments(self, sample: Sample, parts: Parts) -> dict[str, Moments]:
         return {name: model.moments(sample, parts) for name, model in self.linear_parts.items()}

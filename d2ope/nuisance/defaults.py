@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from d2ope.nuisance.fqe import FittedQEvaluation
 from d2ope.nuisance.omega import MinimaxOmega
-from d2ope.nuisance.protocols import Learners, OmegaLearner, QLearner, TauLearner, UsesBasis
+from d2ope.nuisance.protocols import Learners, OmegaLearner, QLearner, TauLearner, uses_basis
 from d2ope.nuisance.tau import MinimaxTau
 
 
@@ -22,7 +22,7 @@ class ChosenLearners(NamedTuple):
 
     @property
     def use_basis(self) -> bool:
-        return any(isinstance(learner, UsesBasis) and learner.uses_basis for learner in self)
+        return any(map(uses_basis, self))
 
 
 def with_defaults(given: Learners) -> ChosenLearners:

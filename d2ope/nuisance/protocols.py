@@ -111,5 +111,9 @@ class HasLinearPart(Protocol):
     def solved(self, moments: Moments) -> Self: ...
 
 
+def uses_basis(learner: object) -> bool:
+    return isinstance(learner, UsesBasis) and learner.uses_basis
+
+
 def reported_by(model: object) -> FitDiagnostics:
     return model.fit_diagnostics if isinstance(model, ReportsFit) else FitDiagnostics()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from d2ope.core.target import Target
@@ -16,7 +16,7 @@ from d2ope.nuisance.features.design import subsample
 from d2ope.nuisance.moments import Parts
 from d2ope.nuisance.propensities.behaviour import LoggingPolicy, LoggingPolicyLearner
 from d2ope.nuisance.propensities.ratios import recalibrated
-from d2ope.nuisance.protocols import MayIgnorePolicy
+from d2ope.nuisance.protocols import MayIgnorePolicy, uses_basis
 from d2ope.nuisance.training import TrainingSample
 from d2ope.pipeline.held_out import Fits
 from d2ope.pipeline.passes import SumsByFold, moments_of, total
@@ -30,7 +30,8 @@ ROWS_FOR_BOUNDS = 140_000
 class Features(NamedTuple):
     """A fold's model of the logging policy, and each overall target's basis if a learner uses it.
 
-    The policies' bases differ only in how they calibrate estimated propensities.
+    The policies' bases differ only in how they calibrate estimated propensities. An outcome
+    has the reward's basis where that serves.
     """
 
     logging: LoggingPolicy
@@ -48,12 +49,17 @@ def model_missing_rewards(
 def learn_features(rows: SharedRows, fold: Fold, targets: Sequence[Target]) -> Features:
     training = rows.training(fold)
     logging = LoggingPolicyLearner().fit(training.log(), fold.seed + 1)
-    plain = {
-        outcome: BasisLearner().fit(training.log(outcome), logging, fold.seed)
-        for outcome in dict.fromkeys(target.outcome for target in targets)
-    }
-    each = training.each(targets)
-    return Features(logging, {one: recalibrated(plain[one.outcome], own) for one, own in each})
+    plain: dict[str | None, Basis] = {}
+    for outcome in dict.fromkeys(target.outcome for target in targets):
+        log, of_reward = training.log(outcome), plain.get(None)
+        can_borrow = of_reward is not None and of_reward.serves(log)
+        plain[outcome] = plain[None] if can_borrow else BasisLearner().fit(log, logging, fold.seed)
+    bases: dict[Target, Basis] = {}
+    for target, sample in training.each(targets):
+        basis = plain[target.outcome]
+        borrowed = bases.get(target.in_reward) if basis is plain[None] else None
+        bases[target] = borrowed or recalibrated(basis, sample)
+    return Features(logging, bases)
 
 
 @single_threaded()
@@ -79,8 +85,7 @@ def fit_omega(
     learner: OmegaLearner,
     features: Features,
 ) -> dict[Target, OmegaModel]:
-    each = _training(rows, fold, targets, features)
-    return {target: learner.fit(sample, fold.seed) for target, sample in each}
+    return _fit_weights(learner, _training(rows, fold, targets, features), features, fold)
 
 
 @single_threaded()
@@ -91,8 +96,22 @@ def fit_tau(
     features: Features,
     omega: Mapping[Target, OmegaModel],
 ) -> dict[Target, TauModel]:
-    each = _training(rows, fold, [*omega], features, omega)
-    return {target: learner.fit(sample, fold.seed) for target, sample in each}
+    return _fit_weights(learner, _training(rows, fold, [*omega], features, omega), features, fold)
+
+
+def _fit_weights(
+    learner: OmegaLearner | TauLearner,
+    samples: Iterable[tuple[Target, TrainingSample]],
+    features: Features,
+    fold: Fold,
+) -> dict[Target, Any]:
+    """The default ω and τ see a reward only through its basis, so one basis needs one fit."""
+    fitted: dict[Target, Any] = {}
+    for target, sample in samples:
+        shares_basis = sample.basis is features.bases.get(target.overall.in_reward)
+        is_shared = target.outcome is not None and shares_basis and uses_basis(learner)
+        fitted[target] = fitted[target.in_reward] if is_shared else learner.fit(sample, fold.seed)
+    return fitted
 
 
 def _training(
@@ -123,6 +142,7 @@ def assemble(
     else:
         moments = total(part.get(fold.number, {}) for part in summed)
     models = {one: own.solved(moments.pop(one, {})) for one, own in models.items()}
+    models = {one: own.borrowing_from(models[one.in_reward]) for one, own in models.items()}
     can_end = bool((rows.partition.log.discount == 0).any())
     bounds = {
         target: clipping_bounds(

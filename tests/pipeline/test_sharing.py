@@ -13,7 +13,9 @@ from d2ope.core.settings import Settings
 from d2ope.core.whole import Address
 from d2ope.nuisance.features.basis import BasisLearner
 from d2ope.nuisance.fqe import FittedQEvaluation
+from d2ope.nuisance.omega import MinimaxOmega
 from d2ope.nuisance.propensities.behaviour import LoggingPolicyLearner
+from d2ope.nuisance.tau import MinimaxTau
 from d2ope.pipeline import graph
 from d2ope.pipeline.runner import ThreadRunner
 from d2ope.reading.loading.load import load_problem
@@ -75,6 +77,32 @@ def test_tasks_and_fits_do_not_multiply(monkeypatch):
     assert many == one
     # Two folds, and two outcomes. For single decisions all the policies have one Q.
     assert list(map(len, fits)) == [2, 4, 4]
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_an_outcome_borrows_the_reward_s_weights_and_is_still_right(monkeypatch, is_large):
+    if is_large:
+        as_large(monkeypatch, on_disk=False, fit_rows=2000)
+    log = visits(400).assign(cost=lambda log: 3 * log.action + log.x**2)
+    asked = {"policies": {"on": "constant:1"}, "state": "x", "gamma": 0.8, **QUICK}
+    alone, as_reward = d2ope.compare(log, **asked), d2ope.compare(log, reward="cost", **asked)
+    fits = [counted(monkeypatch, one, "fit") for one in (BasisLearner, MinimaxOmega, MinimaxTau)]
+
+    found = d2ope.compare(log, outcomes="cost", **asked)["on"]
+
+    assert list(map(len, fits)) == [2, 2, 2]
+    cost, expected = found.outcomes["cost"], as_reward["on"]
+    assert cost.estimate == pytest.approx(expected.estimate, abs=expected.std_error)
+    assert cost.std_error == pytest.approx(expected.std_error, rel=0.3)
+    assert found.estimate == pytest.approx(alone["on"].estimate, abs=0.1 * found.std_error)
+
+
+def test_an_outcome_that_depends_on_other_columns_has_its_own_weights():
+    rng, log = np.random.default_rng(0), visits(300)
+    log = log.assign(z=rng.normal(size=len(log))).assign(cost=lambda log: log.z + log.action)
+    asked = {"policies": {"on": "constant:1"}, "state": ["x", "z"], "gamma": 0.8, **QUICK}
+    found = d2ope.compare(log, outcomes="cost", **asked)["on"].outcomes["cost"]
+    assert found.estimates == d2ope.compare(log, reward="cost", **asked)["on"].estimates
 
 
 def test_each_pass_reads_each_partition_once(monkeypatch):

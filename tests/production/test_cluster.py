@@ -119,16 +119,13 @@ def test_so_does_a_separate_scheduler_also_when_a_worker_is_killed(
 
 @pytest.mark.parametrize("shares_disk", [False, True])
 def test_the_scheduler_is_never_given_the_rows(tmp_path, shares_disk):
-    rows, scratch = (
-        partial(np.copy, np.zeros(1_000_000)),
-        Scratch(tmp_path) if shares_disk else None,
-    )
-
     def largest_task(dask_scheduler):
         return max(len(dumps(task.run_spec)) for task in dask_scheduler.tasks.values())
 
     @flow
     def stages():
+        rows = partial(np.copy, np.zeros(1_000_000))
+        scratch = Scratch(tmp_path) if shares_disk else None
         with (
             task_runner(RunnerTable(dask="local", workers=1)) as tasks,
             prefect_runner(tasks, scratch=scratch) as runner,

@@ -120,6 +120,14 @@ class Basis:
         joined = remembered(states.memo, key, lambda: in_chunks(some, len(states)))
         return joined[:, : 1 + len(self.sizes)], joined[:, 1 + len(self.sizes) :]
 
+    def serves(self, log: Transitions) -> bool:
+        """Whether it will do for the same rows with other rewards.
+
+        It will not if they depend on a column that the weights leave out. Under exact weights the
+        features are there for Q alone, so each reward has its own.
+        """
+        return not log.has_exact_weights and self.idle_columns <= idle_columns(log)
+
     def effect(self, hidden: Tensor, probabilities: Floats) -> Tensor:
         """What actions drawn with these probabilities add to the predicted outcomes."""
         if len(self.action_order) == 1:
