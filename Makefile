@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOGS ?= build/large-logs
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness more-data questions benchmark benchmark-doubleml benchmark-large
+.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -49,7 +49,7 @@ questions: install
 	$(BIN)/python -m benchmarks.confounding
 	$(BIN)/python -m benchmarks.looks
 
-# About 25 minutes, and 5 GB. Run nothing else meanwhile. CASES="help 1m" runs only those.
+# Beside the peers. About 15 minutes. Run nothing else meanwhile. CASES="diabetes" runs only that.
 benchmark: install .venv-d3rlpy/.installed benchmark-doubleml
 	$(BIN)/python -m benchmarks.speed $(CASES)
 
@@ -58,7 +58,11 @@ benchmark: install .venv-d3rlpy/.installed benchmark-doubleml
 benchmark-doubleml: install .venv-doubleml/.installed
 	$(BIN)/python -m benchmarks.speed.single_decisions $(CSV)
 
-# Up to 100 million rows, beside version 0.1.0. The logs go into LOGS. CASES="1m 10m" runs only those.
+# What more candidates, an outcome or a stored run cost. About 10 minutes.
+benchmark-costs: install
+	$(BIN)/python -m benchmarks.speed.costs $(CASES)
+
+# Up to 100 million rows. The logs go into LOGS. CASES="1m 10m" runs only those.
 benchmark-large: install
 	$(BIN)/python -m benchmarks.speed.large $(LOGS) $(CASES)
 

@@ -22,7 +22,12 @@ from d2ope.study.simulators import Shifting
 
 TASK = Shifting()
 # The first log's episodes, how many times as large the second is, and the seeds.
-SIZES = {"small": (20, 10, range(80_000, 80_006)), "large": (2500, 4, range(80_000, 80_002))}
+# The second log of "small" is split as often as the first, and that of "small-split-once" is not.
+SIZES = {
+    "small": (20, 8, range(90_000, 90_012)),
+    "small-split-once": (20, 16, range(90_100, 90_112)),
+    "large": (2500, 4, range(90_000, 90_002)),
+}
 
 
 def narrowing(episodes: int, seed: int) -> Narrowing:

@@ -10,8 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
+from prefect import State
 from prefect.futures import PrefectFuture
-from prefect.states import State
 
 from d2ope.core.whole import Address
 from d2ope.util.scratch import Scratch

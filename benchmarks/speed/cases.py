@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -15,7 +14,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import duckdb
 import numpy as np
 import pandas as pd
 
@@ -31,22 +29,13 @@ from d2ope.pipeline.runner import Step, ThreadRunner
 from d2ope.pipeline.threads import single_threaded
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
-from d2ope.reading.tables.source import Source
-from d2ope.study.simulators import Diabetes, Shifting
+from d2ope.study.simulators import Diabetes
 
 Figures = dict[str, Any]
 HERE = Path(__file__).parent
 SEEDS = (5000, 5001, 5002)
-DIABETES, WIDE = Diabetes(), Shifting(variables=20)
+DIABETES = Diabetes()
 TARGET = {"target": "columns:pi_*"}
-EPISODES_AT_ONCE = 5000
-JOB = """\
-warehouse = "{rows}.duckdb"
-gamma = 0.95
-log = {{ table = "log", state = ["x*"] }}
-reference = {{ table = "starts" }}
-policies = {{ target = "columns:pi_*" }}
-"""
 
 
 def truth(cell: str) -> float:
@@ -103,20 +92,9 @@ def evaluate(log: Any, starts: Any, state: list[str], policies: Figures, workers
     return whole | {"estimate": result.estimate, "std_error": result.std_error, "stages": by_stage}
 
 
-def variants(task: Any, count: int) -> Figures:
-    """The target, and mixtures of it with the logging policy."""
-
-    def mixture(share: float) -> Callable[[pd.DataFrame], Any]:
-        return lambda states: (
-            (1 - share) * task.target(states) + share * task.logging_policy(states)
-        )
-
-    return TARGET | {f"mixture {at}": mixture(at / 10) for at in range(1, count)}
-
-
-def on_diabetes(seed: int, policies: int = 1) -> Figures:
+def on_diabetes(seed: int) -> Figures:
     log, starts = DIABETES.log(20, seed), DIABETES.reference()
-    return evaluate(log, starts, DIABETES.state, variants(DIABETES, policies), workers=2)
+    return evaluate(log, starts, DIABETES.state, TARGET, workers=2)
 
 
 def help_seconds(_: Path) -> Figures:
@@ -131,10 +109,9 @@ def help_seconds(_: Path) -> Figures:
 
 def diabetes(_: Path) -> Figures:
     on_diabetes(0)
-    one, five = ([on_diabetes(seed, policies) for seed in SEEDS] for policies in (1, 5))
+    one = [on_diabetes(seed) for seed in SEEDS]
     return over_seeds(one) | {
         "seconds": float(np.median([run["seconds"] for run in one])),
-        "five_policies_cpu_seconds": over_seeds(five)["cpu_seconds"],
         "stages": {
             name: float(np.median([r["stages"][name] for r in one])) for name in one[0]["stages"]
         },
@@ -230,49 +207,8 @@ def debias(_: Path) -> Figures:
     }
 
 
-def write_log(folder: Path, rows: str) -> Figures:
-    """The shifting task with ten more columns that do not matter, so its true value is the same."""
-    file, episodes = folder / f"{rows}.duckdb", -(-int(rows) // (WIDE.steps - 1))
-    if file.exists():
-        return {}
-    with duckdb.connect(file) as database:
-        database.from_df(WIDE.reference().assign(**Shifting().reference())).create("starts")
-        for first in range(0, episodes, EPISODES_AT_ONCE):
-            part = WIDE.log(min(EPISODES_AT_ONCE, episodes - first), SEEDS[0] + first)
-            table = database.from_df(part.assign(episode_id=part.episode_id + first))
-            (table.insert_into if first else table.create)("log")
-    return {}
-
-
-def shifting(folder: Path, rows: str, workers: str, policies: str) -> Figures:
-    evaluate(WIDE.log(3, 0), None, ["x*"], TARGET, 2)
-    log, starts = (Source(path=folder / f"{rows}.duckdb", table=name) for name in ("log", "starts"))
-    figures = evaluate(log, starts, ["x*"], variants(WIDE, int(policies)), int(workers))
-    return figures | {"error": figures["estimate"] - truth("shifting-400k")}
-
-
-def flow(folder: Path, rows: str) -> Figures:
-    """From a cold start, with Prefect's temporary server."""
-    (folder / "job.toml").write_text(JOB.format(rows=rows))
-    environment = {**os.environ, "PREFECT_HOME": str(folder / "prefect")}
-    with timed() as figures:
-        command = [sys.executable, "-m", "d2ope", "run", folder / "job.toml", "--json"]
-        (result,) = json.loads(subprocess.check_output(command, env=environment))["results"]
-    with duckdb.connect(folder / f"{rows}.duckdb", read_only=True) as database:
-        load, fit = database.sql("SELECT load_seconds, fit_seconds FROM ope.runs").fetchall()[-1]
-    own = {key: result[key] for key in ("estimate", "std_error", "verdict")}
-    error = result["estimate"] - truth("shifting-400k")
-    return figures | own | {"error": error, "load_seconds": load, "fit_seconds": fit}
-
-
 if __name__ == "__main__":
-    scratch, case, *given = sys.argv[1:]
-    found = globals()[case](Path(scratch), *given)
-    peaks = (
-        resource.getrusage(who).ru_maxrss
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
-    text = json.dumps(
-        found | {"peak_gb": max(peaks) * (1 if sys.platform == "darwin" else 1024) / 1e9}
-    )
+    scratch, case = sys.argv[1:]
+    found = globals()[case](Path(scratch))
+    text = json.dumps(found)
     print(json.dumps(json.loads(text, parse_float=lambda number: float(f"{float(number):.4g}"))))

@@ -1,4 +1,4 @@
-"""What one feature costs, as a ratio of two timings taken turn about.
+"""What one feature costs, as CPU seconds with it and without, taken turn about.
 
 `python -m benchmarks.speed.costs [CASE…]` keeps the figures in costs.json. Run nothing else
 meanwhile.
@@ -6,143 +6,160 @@ meanwhile.
 
 from __future__ import annotations
 
-import inspect
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import d2ope
-from benchmarks.speed.large import FIRST_RELEASE, source_at
-from d2ope.study.idle import IDLE_TIME, with_idle_columns
-from d2ope.study.simulators import CartPole, Diabetes, Shifting
+from d2ope.study.simulators import Diabetes, Shifting
 from d2ope.study.simulators.continuous import Dosing
 
 Figures = dict[str, Any]
 RESULTS = Path(__file__).with_name("costs.json")
-SEED, TURNS, TARGET = 30_000, 5, "columns:pi_*"
-# Each runs in a process of its own, twice, and prints the time of the second pass.
+SEED, RELEASE, TASK = 30_000, "cd3ec41", Shifting()
+# Runs in a process of its own, and prints the time of the second log. The first warms it up.
 EVALUATE = """
 import sys, time, d2ope
-for _ in range(2):
+for log in sys.argv[1:3]:
     began = time.process_time()
-    d2ope.evaluate(sys.argv[1], "columns:pi_*", sys.argv[3:], float(sys.argv[2]))
+    d2ope.evaluate(log, "columns:pi_*", sys.argv[4:], float(sys.argv[3]))
 print(time.process_time() - began)
 """
-LOAD = """
-import sys, time
-from d2ope.reading.loading.load import load_problem
-from d2ope.reading.logs.spec import LogSpec
-for _ in range(2):
-    began = time.perf_counter()
-    load_problem(sys.argv[1], LogSpec(state=["x*"]), {"target": "columns:pi_*"}, 0.95)
-print(time.perf_counter() - began)
+JOB = """\
+warehouse = "warehouse.duckdb"
+gamma = 0.9
+log = { path = "log.parquet", state = ["x*"], segments = ["x1:-0.5,0.5"], outcomes = ["cost"] }
+policies = { target = "columns:pi_*", logged = "logged" }
+runner = { keep_fits = 0 }
 """
 
 
-def medians(timings: dict[str, Callable[[], float]], turns: int = TURNS) -> Figures:
+def cpu_seconds(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
+def medians(timings: dict[str, Callable[[], float]], turns: int) -> Figures:
     found = np.array([[timing() for timing in timings.values()] for _ in range(turns)])
     return dict(zip(timings, np.median(found, axis=0).round(2).tolist(), strict=True))
 
 
-def beside(commit: str, folder: Path, turns: int, program: str, *arguments: Any) -> Figures:
-    def seconds(path: str) -> float:
-        command = [sys.executable, "-c", program, *map(str, arguments)]
-        printed = subprocess.check_output(
-            command, cwd=folder, env=os.environ | {"PYTHONPATH": path}
-        )
-        return float(printed)
-
-    earlier = str(source_at(commit, folder))
-    return medians({"now": lambda: seconds(""), commit: lambda: seconds(earlier)}, turns)
+def shifting(rows: int) -> pd.DataFrame:
+    log = TASK.log(rows // TASK.steps, SEED)
+    return log.assign(cost=log.action + log.x1**2)
 
 
-def small_logs(folder: Path, commit: str = FIRST_RELEASE) -> Figures:
-    """CPU seconds for 4,000 rows, and for a log under 3,000, which takes the most splits."""
-    found = {}
-    logs = [(Diabetes(), 20), (Shifting(), 20), (CartPole(2.0), 28), (CartPole(2.0), 20)]
-    for task, episodes in logs:
-        (rows := task.log(episodes, SEED)).to_parquet(log := folder / "small.parquet")
-        found[f"{type(task).__name__}, {len(rows)} rows"] = beside(
-            commit, folder, 3, EVALUATE, log, task.gamma, *task.state
-        )
-    return found
+def comparing(log: pd.DataFrame, gamma: float, candidates: int, **options: Any) -> float:
+    """Threshold rules beside `logged`."""
+    cuts = (np.arange(candidates) - candidates // 2) / 20
+    policies = {f"above {cut}": f"sql:if(x1 > {cut}, 1, 0)" for cut in cuts} | {"now": "logged"}
+    return cpu_seconds(partial(d2ope.compare, log, policies, TASK.state, gamma, **options))
 
 
-def loading(folder: Path, commit: str = FIRST_RELEASE) -> Figures:
-    """Seconds to read and check a million rows."""
-    log = Shifting(variables=20).log(5000, SEED)
-    log.to_parquet(folder / "log.parquet")
-    log.to_csv(folder / "log.csv", index=False)
-    return {kind: beside(commit, folder, TURNS, LOAD, f"log.{kind}") for kind in ("parquet", "csv")}
+def candidates(rows: int, gamma: float, many: int, turns: int, _: Path) -> Figures:
+    comparing(shifting(1000), gamma, 1)
+    timed = partial(comparing, shifting(rows), gamma)
+    cases = {
+        "one": partial(timed, 1),
+        str(many): partial(timed, many),
+        "one more outcome": partial(timed, 1, outcomes="cost"),
+    }
+    return medians(cases, turns)
+
+
+def beside_the_release(task: Any, episodes: int, turns: int, folder: Path) -> Figures:
+    archive = subprocess.check_output(["git", "archive", RELEASE, "d2ope"])  # noqa: S607
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / RELEASE, filter="data")
+    task.log(4, SEED).to_parquet(folder / "first.parquet")
+    task.log(episodes, SEED).to_parquet(folder / "log.parquet")
+    asked = "first.parquet", "log.parquet", str(task.gamma), *task.state
+
+    def seconds(source: str) -> float:
+        command, environment = [sys.executable, "-c", EVALUATE, *asked], {"PYTHONPATH": source}
+        return float(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
+
+    return medians({"now": lambda: seconds(""), RELEASE: lambda: seconds(RELEASE)}, turns)
 
 
 def continuous_action(_: Path) -> Figures:
-    """CPU seconds for 4,000 doses, as numbers and rounded to five."""
+    """4,000 doses, as numbers and rounded to five."""
     task = Dosing()
     log = task.log(100, SEED).drop(columns="propensity")
     log["aim"] = task.target(log)
     five = log.assign(action=log.action.round().astype(int), aim=log.aim.round().astype(int))
 
     def seconds(rows: Any, **options: Any) -> float:
-        began = time.process_time()
-        d2ope.evaluate(rows, "column:aim", task.state, task.gamma, **options)
-        return time.process_time() - began
+        asked = rows, "column:aim", task.state, task.gamma
+        return cpu_seconds(partial(d2ope.evaluate, *asked, **options))
 
-    return medians({"number": lambda: seconds(log, bandwidth=0.35), "five": lambda: seconds(five)})
-
-
-def checks(folder: Path) -> Figures:
-    """CPU seconds for a million rows with idle columns, and those spent in checks on meaning."""
-    log = with_idle_columns(Shifting(variables=20).log(5000, SEED), SEED)
-    log.to_parquet(folder / "idle.parquet")
-    spent = clock_the_checks()
-    began = time.process_time()
-    d2ope.evaluate(folder / "idle.parquet", TARGET, ["x*"], 0.95, time=IDLE_TIME, workers=1)
-    return {"all": round(time.process_time() - began, 1), "checks": round(sum(spent), 1)}
+    timings = {"number": lambda: seconds(log, bandwidth=0.35), "five": lambda: seconds(five)}
+    return medians(timings, 3)
 
 
-def clock_the_checks() -> list[float]:
-    """Wraps each of their functions wherever other code has imported it."""
-    from d2ope.pipeline import graph, survey  # noqa: F401
-    from d2ope.reading.loading import audit
+def small_job(folder: Path) -> Figures:
+    """800 rows with three segments and one more outcome. The server's CPU time is counted apart."""
+    os.environ["PREFECT_HOME"] = str(folder / "prefect")
+    import psutil
+    from prefect.client.orchestration import get_client
+    from prefect.client.schemas.filters import FlowRunFilter
 
-    spent: list[float] = []
+    from d2ope.flows import server
+    from d2ope.flows.launch import launch
+    from d2ope.jobs.job import load_job
+    from d2ope.tasks.job import LAST_TASK
 
-    def clocked(function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*given: Any, **named: Any) -> Any:
-            began, found = time.process_time(), function(*given, **named)
-            found = list(found) if inspect.isgenerator(found) else found
-            spent.append(time.process_time() - began)
-            return found
+    shifting(800).to_parquet(folder / "log.parquet")
+    (folder / "job.toml").write_text(JOB)
+    job, runs, of_server = load_job(folder / "job.toml"), [], []
+    options = {"segments": job.log.segments, "outcomes": "cost"}
+    compare = partial(d2ope.compare, folder / "log.parquet", job.policies, "x*", 0.9, **options)
 
-        return call
+    def spent_by_server() -> float:
+        return sum(sum(one.cpu_times()[:2]) for one in psutil.Process().children(recursive=True))
 
-    for name, module in list(sys.modules.items()):
-        if name.startswith("d2ope.") and not name.startswith("d2ope.checks"):
-            for key, value in list(vars(module).items()):
-                home = value.__module__ if inspect.isfunction(value) else ""
-                if home.startswith(("d2ope.checks.", audit.__name__)) and key[0] != "_":
-                    setattr(module, key, clocked(value))
-    return spent
+    def run() -> float:
+        before, seconds = spent_by_server(), cpu_seconds(lambda: runs.append(launch(job)))
+        server.await_task_records(runs[-1].prefect_run_id, LAST_TASK)
+        of_server.append(spent_by_server() - before)
+        return seconds
+
+    with server.temporary_server(), get_client(sync_client=True) as client:
+        found = medians({"compare": partial(cpu_seconds, compare), "job": run}, 3)
+        of_run = FlowRunFilter(id={"any_": [runs[-1].prefect_run_id]})
+        tasks = len(client.read_task_runs(flow_run_filter=of_run))
+    return found | {"server": round(float(np.median(of_server)), 2), "tasks": tasks}
 
 
-# The checks come last, since they leave their clocks in place.
-CASES = {case.__name__: case for case in (small_logs, loading, continuous_action, checks)}
+CASES = {
+    "20k-sequential": partial(candidates, 20_000, 0.9, 20, 1),
+    "40k-single": partial(candidates, 40_000, 0, 20, 5),
+    "1m-sequential": partial(candidates, 1_000_000, 0.9, 5, 1),
+    "4k-diabetes-release": partial(beside_the_release, Diabetes(), 20, 3),
+    "1m-release": partial(beside_the_release, TASK, 5000, 1),
+    "continuous-action": continuous_action,
+    "small-job": small_job,
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(CASES):
         sys.exit(f"There is no case {min(unknown)}. The cases are {', '.join(CASES)}.")
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in (name for name in CASES if name in (sys.argv[1:] or CASES)):
+    for name in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             results[name] = CASES[name](Path(scratch))
-            RESULTS.write_text(json.dumps(results, indent=1) + "\n")
-            print(name, json.dumps(results[name]), flush=True)
+        RESULTS.write_text(json.dumps(results, indent=1) + "\n")
+        print(name, json.dumps(results[name]), flush=True)

@@ -1,4 +1,4 @@
-"""Large logs, through the command line, beside the first release.
+"""Large logs, through the command line.
 
 `python -m benchmarks.speed.large FOLDER CASE…` writes each log into FOLDER once, and keeps the
 figures in large.json. Run nothing else meanwhile.
@@ -6,12 +6,9 @@ figures in large.json. Run nothing else meanwhile.
 
 from __future__ import annotations
 
-import io
 import json
 import os
-import subprocess
 import sys
-import tarfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -20,12 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-from benchmarks.speed.__main__ import resident_bytes
 from benchmarks.speed.workers import Workers, two_workers
 from d2ope.study.simulators import Shifting
 
 RESULTS = Path(__file__).with_name("large.json")
-FIRST_RELEASE = "6e7def5"
 TASK = Shifting(variables=20)
 ROWS_IN_A_FILE = 1_000_000
 JOB = """\
@@ -42,7 +37,7 @@ class Case(NamedTuple):
 
     Attributes:
         shape: "plain", "five-episodes", "large-unit", or "no-propensities" with a reference.
-        by: "threads", "release", "dask", or "dask-killed", which loses a worker on the way.
+        by: "threads", "dask", or "dask-killed", which loses a worker on the way.
         draw: Logs with different draws share no rows.
     """
 
@@ -53,14 +48,12 @@ class Case(NamedTuple):
 
 
 CASES = {
-    **{f"{millions}m": Case(millions) for millions in (1, 10, 20, 100)},
+    **{f"{millions}m": Case(millions) for millions in (1, 10, 100)},
     **{f"{m}m-draw-{draw}": Case(m, draw=draw) for draw in (2, 3) for m in (1, 10)},
-    **{f"{millions}m-release": Case(millions, by="release") for millions in (1, 10)},
-    **{f"{millions}m-no-propensities": Case(millions, "no-propensities") for millions in (1, 10)},
-    **{f"{m}m-no-propensities-release": Case(m, "no-propensities", "release") for m in (1, 10)},
-    "10m-five-episodes": Case(10, "five-episodes"),
-    "10m-large-unit": Case(10, "large-unit"),
-    **{f"20m-{by}": Case(20, by=by) for by in ("dask", "dask-killed")},
+    **{
+        f"10m-{kind}": Case(10, kind) for kind in ("no-propensities", "five-episodes", "large-unit")
+    },
+    **{f"10m-{by}": Case(10, by=by) for by in ("dask", "dask-killed")},
 }
 
 
@@ -108,31 +101,31 @@ def command(folder: Path, case: Case, workers: Workers | None) -> list[Any]:
     if case.shape in ("no-propensities", "five-episodes"):
         TASK.reference().to_parquet(folder / "starts.parquet")
         flags += ["--reference", "starts.parquet"]
-    return [*d2ope, "evaluate", log, *flags, *(["--scratch", "scratch"] * (case.by != "release"))]
+    return [*d2ope, "evaluate", log, *flags, "--scratch", "scratch"]
 
 
-def source_at(commit: str, folder: Path) -> Path:
-    archive = subprocess.check_output(["git", "archive", commit, "d2ope"])  # noqa: S607
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / commit, filter="data")
-    return folder / commit
+def resident_bytes(process: psutil.Process) -> int:
+    with suppress(psutil.Error):
+        return sum(one.memory_info().rss for one in [process, *process.children(recursive=True)])
+    return 0
 
 
 def bytes_in(folder: Path) -> int:
     with suppress(OSError):
-        return sum(file.stat().st_size for file in folder.rglob("*"))
+        return sum(file.stat().st_size for file in folder.glob("*/*"))
     return 0
 
 
 def measure(folder: Path, case: Case, workers: Workers | None = None) -> dict[str, Any]:
-    arguments, environment = command(folder, case, workers), {}
-    if case.by == "release":
-        environment["PYTHONPATH"] = str(source_at(FIRST_RELEASE, folder))
-    began, cpu, memory, disk = time.perf_counter(), sum(os.times()[2:4]), 0, 0
+    arguments = command(folder, case, workers)
+    environment = {"PREFECT_API_URL": workers.server} if workers else {}
+    began, memory, disk, cpu = time.perf_counter(), 0, 0, 0.0
     with (folder / "result.json").open("w+") as printed:
         run = psutil.Popen(arguments, stdout=printed, cwd=folder, env=os.environ | environment)
         while run.poll() is None:
             memory, disk = max(memory, resident_bytes(run)), max(disk, bytes_in(folder / "scratch"))
+            with suppress(psutil.Error):
+                cpu = sum(run.cpu_times()[:4])
             if workers:
                 workers.watch()
             time.sleep(0.2)
@@ -142,7 +135,7 @@ def measure(folder: Path, case: Case, workers: Workers | None = None) -> dict[st
         (result,) = json.load(printed)["results"]
     return {
         "seconds": round(time.perf_counter() - began, 1),
-        "cpu_seconds": round(sum(os.times()[2:4]) - cpu, 1),
+        "cpu_seconds": round(cpu, 1),
         "peak_gb": round(memory / 1e9, 2),
         "scratch_gb": round(disk / 1e9, 2),
         **{key: result[key] for key in ("estimate", "std_error", "verdict")},

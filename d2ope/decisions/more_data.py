@@ -8,6 +8,7 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 
 from d2ope.core.settings import Settings
+from d2ope.estimator.folds import folds_and_repeats
 from d2ope.estimator.looks import critical_value_for
 from d2ope.estimator.order import Blend
 
@@ -25,8 +26,15 @@ class Narrowing(NamedTuple):
     transitions: float
 
     def std_error(self, times: float) -> float:
-        """The fits' noise falls no faster than the rest, since the models grow with the log."""
-        return self.lift.std_error / math.sqrt(times)
+        """The fits' noise falls no faster than the rest, since the models grow with the log.
+
+        A larger log is split fewer times, which averages less of that noise away.
+        """
+        now, then = (
+            folds_and_repeats(size * self.transitions, self.settings)[1] for size in (1, times)
+        )
+        unaveraged = float(self.lift.influence.refit_variance) * (1 / then - 1 / now)
+        return math.sqrt((self.lift.std_error**2 + unaveraged) / times)
 
     def half_width(self, times: float) -> float:
         """Nothing says that more rows would remove a bias that debiasing left, so it stays."""

@@ -132,15 +132,23 @@ def plan_folds(log: Transitions, settings: Settings) -> FoldPlan:
     return plan_for(len(log), log.horizon, units if units < len(logged) else None, settings)
 
 
+def folds_and_repeats(
+    transitions: float, settings: Settings, horizon: int | None = None
+) -> tuple[int, int]:
+    folds, repeats = next(plan for rows, *plan in FOLDS_AND_REPEATS if transitions < rows)
+    if horizon is not None and repeats > 1:
+        repeats = REPEATS_WITH_HORIZON
+    return (
+        settings.folds if settings.folds != "auto" else folds,
+        settings.repeats if settings.repeats != "auto" else repeats,
+    )
+
+
 def plan_for(
     transitions: int, horizon: int | None, units: int | None, settings: Settings
 ) -> FoldPlan:
     """`units` is None if each episode is its own. Raises `InputError` if the log is too short."""
-    folds, repeats = next(plan for rows, *plan in FOLDS_AND_REPEATS if transitions < rows)
-    if horizon is not None and repeats > 1:
-        repeats = REPEATS_WITH_HORIZON
-    folds = settings.folds if settings.folds != "auto" else folds
-    repeats = settings.repeats if settings.repeats != "auto" else repeats
+    folds, repeats = folds_and_repeats(transitions, settings, horizon)
     blocks = max(MIN_BLOCKS, settings.order if settings.order != "auto" else 0)
     if units is not None and units >= max(MIN_UNITS, 2 * blocks):
         return FoldPlan(min(folds, units // blocks), repeats, True, True, blocks)

@@ -38,7 +38,7 @@ def merged(parts: Sequence[SortedHashes]) -> Iterator[Hashes]:
 
 
 def count_distinct(parts: Sequence[SortedHashes]) -> int:
-    return sum(np.count_nonzero(np.diff(some)) + 1 for some in merged(parts) if len(some))
+    return sum(int(np.count_nonzero(np.diff(some))) + 1 for some in merged(parts) if len(some))
 
 
 def _opened(part: SortedHashes) -> Hashes:
