@@ -31,11 +31,11 @@ from d2ope.nuisance.features.design import (
 from d2ope.nuisance.fit_diagnostics import FitDiagnostics
 from d2ope.nuisance.kernel import KernelCorrection, KernelCritic
 from d2ope.nuisance.moments import Moments, Parts
-from d2ope.nuisance.networks import Adam, growth, start_mean, tensor
+from d2ope.nuisance.networks import Adam, growth, start_mean, take, tensor
 from d2ope.nuisance.propensities.ratios import action_ratio, clipped_ratio, weighted_ratio
 from d2ope.nuisance.protocols import OmegaModel, reported_by
 from d2ope.nuisance.training import basis_for
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Floats, Ints
 from d2ope.util.memo import remembered
 
 LEAST_CONFINEMENT = 0.1
@@ -136,20 +136,24 @@ class NetworkWeights:
             balances_basis=True,
         )
 
-    def inputs(self, sample: Sample) -> Tensor:
-        design = design_matrices(sample, self.basis)
-        constant, of_state = design.of_state[sample.state].tensor_split([1], dim=1)
-        rough = torch.cat([of_state, self.contrasts(design.contrast)], dim=1)
-        smooth = design.smooth[sample.state] - self.smooth_centre
-        return torch.cat([constant, rough * self.damping, 0.7 * smooth], dim=1)
+    def inputs(self, sample: Sample, rows: Ints) -> Tensor:
+        design, states = design_matrices(sample, self.basis), sample.state[rows]
+        smooth = take(design.smooth, states).sub_(self.smooth_centre).mul_(0.7)
+        contrast = self.contrasts(take(design.contrast, rows))
+        inputs = torch.cat([take(design.of_state, states), contrast, smooth], dim=1)
+        inputs[:, 1 : 1 + len(self.damping)] *= self.damping
+        return inputs
 
     def network_ratio(self, sample: Sample) -> Floats:
-        # τ asks for it too.
-        return remembered(
-            sample.memo,
-            self.network,
-            lambda: self.network.forward(self.inputs(sample).T).double().numpy(),
-        )
+        """It is left at 0 where π / b is, since every use multiplies the two."""
+
+        def compute() -> Floats:
+            rows = np.flatnonzero(design_matrices(sample, self.basis).ratio)
+            visits = np.zeros(len(sample))
+            visits[rows] = self.network.forward(self.inputs(sample, rows).T).numpy()
+            return visits
+
+        return remembered(sample.memo, self.network, compute)
 
     def weights(self, sample: Sample) -> Floats:
         visits = self.effective_horizon * self.network_ratio(sample)
@@ -218,7 +222,7 @@ class MinimaxOmega:
         model = NetworkWeights(
             basis,
             contrasts,
-            smooth_centre=design.smooth[sample.state].mean(dim=0),
+            smooth_centre=take(design.smooth, sample.state).mean(dim=0),
             damping=tensor(self.rough_input_scale * np.sqrt(sizes / (sizes + 0.3))),
             network=RatioNetwork(1 + len(sizes) + design.smooth.shape[1], width, self.knee, rng),
             effective_horizon=effective_horizon(sample, ratio),
@@ -226,7 +230,7 @@ class MinimaxOmega:
         g, at_start = _critic_features(sample, model)
         self._descend(
             model.network,
-            model.inputs(sample),
+            model.inputs(sample, np.arange(len(sample))),
             weighted_g=g.mul_(tensor(ratio)[:, None]),
             at_start=at_start / model.effective_horizon,
             cost=tensor(self.penalty * ratio**2 / len(sample)),
@@ -264,8 +268,8 @@ class MinimaxOmega:
         for batch in shuffled.tensor_split(-(-rows // int(self.batch * growth(rows) ** 0.2))):
             # A row whose action the target never takes adds nothing.
             used = batch[is_weighted[batch]]
-            batch_g, price = weighted_g[used].T.contiguous() / len(batch), cost[used] / len(batch)
-            batches.append((inputs[used].T.contiguous(), batch_g, price))
+            columns, batch_g = (take(part, used).T.contiguous() for part in (inputs, weighted_g))
+            batches.append((columns, batch_g / len(batch), cost[used] / len(batch)))
         # The square of one batch's imbalance would count its noise, so the gradient pairs each
         # batch with a running mean.
         memory, running = 1 - 1 / min(len(batches), 3), weighted_g.mean(dim=0) - at_start

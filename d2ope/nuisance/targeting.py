@@ -16,6 +16,7 @@ from d2ope.core.target import target_mean
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.design import bellman_difference, design_matrices
 from d2ope.nuisance.moments import Moments, Parts
+from d2ope.nuisance.networks import take
 from d2ope.nuisance.omega import NetworkWeights
 from d2ope.nuisance.propensities.ratios import clipped_ratio
 from d2ope.nuisance.protocols import QModel
@@ -48,8 +49,8 @@ class Targeting:
         rows = np.flatnonzero(design.ratio)
         used, visits = sample.with_only(rows, rows[:0]), self.omega.network_ratio(sample)[rows]
         ratio = clipped_ratio(design.ratio[rows], basis) * used.row_weights
-        contrast = self.omega.contrasts(design.contrast[rows])
-        tests = torch.cat([design.of_state[used.state], contrast], dim=1).double().numpy()
+        contrast = self.omega.contrasts(take(design.contrast, rows))
+        tests = torch.cat([take(design.of_state, used.state), contrast], dim=1).double().numpy()
         # States that the target avoids count for less, but none counts for more than double.
         tests *= (ratio * 2 * visits / (visits + 1))[:, None]
         tests[:, 0] = ratio * visits

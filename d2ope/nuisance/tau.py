@@ -25,7 +25,7 @@ from d2ope.nuisance.features.design import (
     rows_to_fit,
 )
 from d2ope.nuisance.moments import Moments, Parts
-from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, tensor, train
+from d2ope.nuisance.networks import Layer, Schedule, growth, inner_split, take, tensor, train
 from d2ope.nuisance.omega import MinimaxOmega, OmegaOnBasis, on_basis
 from d2ope.nuisance.propensities.ratios import clipped_ratio
 from d2ope.nuisance.protocols import OmegaModel, TauModel, Towers, reported_by
@@ -64,7 +64,7 @@ class TwoTowers:
         The constant is tested against w, so that it is settled where the target goes.
         """
         ratio = tensor(clipped_ratio(design.ratio, self.omega.basis))[:, None]
-        of_state = design.of_state[sample.state, : self.state_width].clone()
+        of_state = take(design.of_state[:, : self.state_width], sample.state)
         of_state[:, 0] = tensor(self.omega.network_ratio(sample))
         return torch.cat([ratio * of_state, self.contrasts(design.contrast)], dim=1), ratio
 
@@ -77,7 +77,7 @@ class TwoTowers:
         u_features, of_state, contrast = self._features(sample)
         return Towers(
             u=u_features.numpy() @ self.last_layer,
-            v=torch.cat([of_state[sample.state], contrast], dim=1).numpy(),
+            v=torch.cat([take(of_state, sample.state), contrast], dim=1).numpy(),
             v_mean=nn.functional.pad(of_state, (0, contrast.shape[1])).numpy(),
         )
 
@@ -97,7 +97,7 @@ class TwoTowers:
         """u before its last layer, and the two parts of v."""
         design = design_matrices(sample, self.omega.basis)
         u_features = self.corrected(
-            *self.linear_part(sample, design), design.of_state[sample.state]
+            *self.linear_part(sample, design), take(design.of_state, sample.state)
         )
         return u_features, design.of_state[:, : self.state_width], self.contrasts(design.contrast)
 
@@ -165,7 +165,7 @@ class MinimaxTau:
         # Every moment is a mean of u times something, so u carries the sampling weights.
         shares = tensor(sample.relative_weights)[:, None]
         linear, ratio = (shares * part for part in model.linear_part(sample, design))
-        features = design.of_state[sample.state]
+        features = take(design.of_state, sample.state)
         g = bellman_difference(
             sample, design.of_state[:, : model.state_width], contrasts(design.contrast)
         )
@@ -179,18 +179,18 @@ class MinimaxTau:
         )
 
         def u_features_at(rows: Tensor) -> Tensor:
-            return model.corrected(linear[rows], ratio[rows], features[rows])
+            return model.corrected(*(take(part, rows) for part in (linear, ratio, features)))
 
         def loss(rows: Tensor, solved_on: Tensor | None = None) -> Tensor:
             u_features = u_features_at(rows)
             solved = (
-                (u_features, g[rows])
+                (u_features, take(g, rows))
                 if solved_on is None
-                else (u_features_at(solved_on), g[solved_on])
+                else (u_features_at(solved_on), take(g, solved_on))
             )
             u = u_features.double() @ solve_last_layer(*solved, ridge, strength)
             size = (u[:, 1:].square().mean(dim=0) * ridge).sum()
-            return tau_minimax_loss(u, g[rows].double()) + strength * size
+            return tau_minimax_loss(u, take(g, rows).double()) + strength * size
 
         steps = int(self.steps * capacity**0.4)
         schedule = Schedule(
@@ -210,7 +210,7 @@ class MinimaxTau:
     ) -> float:
         """The strength with the least held-out loss. The loss counts noise, as the chain will."""
         solved, checked = (
-            (u_features[rows].double(), g[rows].double()) for rows in (fitted, held_out)
+            (take(u_features, rows).double(), take(g, rows).double()) for rows in (fitted, held_out)
         )
 
         def loss(strength: float) -> float:

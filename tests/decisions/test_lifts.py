@@ -140,10 +140,10 @@ def test_decisions(lower, upper, margin, decision):
     assert decide(lower, upper, margin, "caution") == decision
 
 
-def narrowing(sampling=1.0, of_fits=0.0, bias_left=0.0, freedom=1e9):
+def narrowing(sampling=1.0, of_fits=0.0, bias_left=0.0, freedom=1e9, **settings):
     influence = Influence(np.array([sampling]), np.array([of_fits]), freedom)
     found = Blend(0.0, influence, 1, Choice(1, bias_left, contracts=True))
-    return Narrowing(found, t.ppf(0.975, freedom), Settings(), 1000)
+    return Narrowing(found, t.ppf(0.975, freedom), Settings(**settings), 1000)
 
 
 @given(st.floats(0.3, 1.9), st.sampled_from([-1, 1]))
@@ -154,7 +154,9 @@ def test_the_data_asked_for_would_decide_four_times_in_five(size, sign):
 
 def test_noise_shrinks_with_more_data_and_a_bias_that_was_left_does_not():
     plain = data_factor(0.7, 0.0, narrowing())
-    assert data_factor(0.7, 0.0, narrowing(sampling=0.0, of_fits=1.0)) == pytest.approx(plain)
+    assert data_factor(0.7, 0.0, narrowing(0.0, 1.0, repeats=3)) == pytest.approx(plain)
+    # Left to itself, the larger log is split twice where this one was split three times.
+    assert data_factor(0.7, 0.0, narrowing(0.0, 1.0)) == pytest.approx(plain * (1 + 1 / 2 - 1 / 3))
     assert data_factor(0.7, 0.0, narrowing(bias_left=0.35)) == pytest.approx(4 * plain)
     # Twenty clusters widen the interval now, and the larger log will have more.
     assert data_factor(0.7, 0.0, narrowing(freedom=19)) == pytest.approx(plain, rel=0.01)

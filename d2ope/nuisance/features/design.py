@@ -13,7 +13,7 @@ from d2ope.core.target import departure_from_target, target_mean
 from d2ope.core.transitions import Sample
 from d2ope.nuisance.features.basis import Basis, bounded
 from d2ope.nuisance.features.encoding import principal_axes
-from d2ope.nuisance.networks import in_chunks, tensor
+from d2ope.nuisance.networks import in_chunks, take, tensor
 from d2ope.nuisance.propensities.ratios import action_ratio
 from d2ope.util.arrays import Floats, Ints, subsample_indices
 from d2ope.util.memo import remembered
@@ -74,7 +74,9 @@ def _design_matrices(sample: Sample, basis: Basis) -> DesignMatrices:
             if sample.action_range is None
             else 0.2 * departure @ sample.action_range.features
         )
-        return torch.cat([disfavour, basis.effect(of_hidden[states], departure), flags], dim=1)
+        return torch.cat(
+            [disfavour, basis.effect(take(of_hidden, states), departure), flags], dim=1
+        )
 
     contrast, ratio = in_chunks(describe_actions, len(sample)), action_ratio(sample, basis)
     return DesignMatrices(*basis.features(sample.states), contrast, ratio)
@@ -99,8 +101,8 @@ class Contrasts:
 
 def bellman_difference(sample: Sample, of_state: Tensor, contrast: Tensor) -> Tensor:
     """g = f(s, a) - γ f̄(s') for the features of the state, then for the contrasts."""
-    ahead = tensor(sample.discount)[:, None] * of_state[sample.next_state]
-    return torch.cat([of_state[sample.state] - ahead, contrast], dim=1)
+    ahead = take(of_state, sample.next_state).mul_(tensor(sample.discount)[:, None])
+    return torch.cat([take(of_state, sample.state).sub_(ahead), contrast], dim=1)
 
 
 def effective_horizon(sample: Sample, weights: Floats) -> float:
