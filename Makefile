@@ -8,8 +8,9 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 demo: .venv/.installed
 	$(BIN)/d2ope demo
 
+# Many tests start a process, which would otherwise compile the package again.
 test: install
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # Schedules, clusters, kills and the UI, against real processes. Needs chromium on the PATH.
 test-slow: install

@@ -1,5 +1,6 @@
 """What the whole suite shares: one Prefect server, and the command as a user runs it."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -25,7 +26,15 @@ def pytest_configure(config):
         PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL="CRITICAL",
         PREFECT_SERVER_ANALYTICS_ENABLED="false",
         DO_NOT_TRACK="1",
+        # Every core has a test on it, so a library's idle threads must not spin.
+        OPENBLAS_NUM_THREADS="1",
+        OMP_WAIT_POLICY="passive",
     )
+
+
+def pytest_collection_finish():
+    """The collector would otherwise walk all of torch and Prefect again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from functools import cache, partial
 from pathlib import Path
 
@@ -57,8 +57,7 @@ def run_plan(
         if missing[name]:
             _check_can_run(name, cell, saved[name], folder, base)
     folder.mkdir(parents=True, exist_ok=True)
-    # Forking after LightGBM or polars has started threads can hang.
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    pool = _pool(workers)
     try:
         headers = {
             n: pool.submit(describe_cell, c, base) for n, c in plan.cells.items() if not saved[n]
@@ -75,6 +74,13 @@ def run_plan(
             on_progress(finished, len(runs))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _pool(workers: int) -> Executor:
+    if workers == 1:
+        return ThreadPoolExecutor(1)
+    # Forking after LightGBM or polars has started threads can hang.
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
 
 
 def _check_can_run(name: str, cell: Cell, saved: Saved | None, folder: Path, base: Path) -> None:

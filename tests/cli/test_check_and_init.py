@@ -135,7 +135,7 @@ def test_check_measures_overlap(cli):
 
 def test_check_counts_the_starts_of_each_segment(cli):
     (log := steady_log(200, cut=5)).to_csv("log.csv")
-    run = cli("check", "log.csv", "--state=x", "--gamma=0", "--segment=x", "--json")
+    run = cli("check", "log.csv", "--state=x", "--gamma=0", "--segments=x", "--json")
     counts = [segment["starts"] for segment in json.loads(run.out)["segments"]]
     assert counts == log.groupby("x").size().tolist()
 

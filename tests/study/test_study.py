@@ -50,7 +50,7 @@ def test_the_defaults_cover_on_a_users_simulator_and_the_study_resumes(cli, tmp_
     (tmp_path / "drift.py").write_text(OWN_SIMULATOR)
     (tmp_path / "plan.toml").write_text(PLAN)
     command = ("study", tmp_path / "plan.toml", "--out", tmp_path / "out")
-    assert "| drift | 4 " in cli(*command, "--runs", 4).out
+    assert "| drift | 4 " in cli(*command, "--runs", 4, "--workers", 1).out
     saved = tmp_path / "out" / "drift.jsonl"
     first = saved.read_bytes()
     saved.write_bytes(first + b'{"seed": 4004, "cut off by a ki')

@@ -5,11 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from functools import cache
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from d2ope.errors import InputError
 from d2ope.reading.tables.formats import database
+
+if TYPE_CHECKING:
+    import duckdb
 
 QUOTING = "Put text in single quotes, and a name with spaces or signs in double quotes."
 # Windows, subqueries, comments that could hide them, and what draws or tells the time.
@@ -27,7 +31,7 @@ def evaluate(expression: str, frame: pl.DataFrame, zone: str) -> pl.Series:
         frame.with_columns(pl.selectors.float().fill_nan(None)).get_columns()
     )
     try:
-        with duckdb.connect(config={"threads": 1, **database.SANDBOX}) as connection:
+        with _empty_database().cursor() as connection:
             database.set_zone(connection, zone)
             connection.execute("SELECT setseed(0)").fetchall()
             rows = connection.from_arrow(numbered.to_arrow())
@@ -40,6 +44,14 @@ def evaluate(expression: str, frame: pl.DataFrame, zone: str) -> pl.Series:
     if found.shape != (frame.height, 2):
         raise InputError("It must give one value for each row.")
     return found.sort(position).to_series(1)
+
+
+@cache
+def _empty_database() -> duckdb.DuckDBPyConnection:
+    """Opening one takes longer than most expressions do. Each has a session of its own in it."""
+    import duckdb
+
+    return duckdb.connect(config={"threads": 1, **database.SANDBOX})
 
 
 def is_row_by_row(expression: str) -> bool:

@@ -1,10 +1,13 @@
 """Workers that share nothing but the disk read a log as one process does."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from business_logs import visits
 from large_logs import as_large, in_parts, shuffled
@@ -14,6 +17,7 @@ from d2ope.core.notes import Notes
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.loading.reader import Reader
 from d2ope.reading.logs.spec import LogSpec
+from d2ope.reading.tables import expressions
 from d2ope.util.scratch import Scratch
 
 LOG = visits(400, leaving=0.05).assign(
@@ -110,3 +114,12 @@ def test_a_worker_s_error_names_the_row_of_the_whole_log(monkeypatch, tmp_path):
     log = LOG.assign(propensity=LOG.propensity.mask(LOG.index == 2500, 1.5))
     with pytest.raises(InputError, match="row 2501 "):
         contents(in_parts(log, tmp_path / "log"), workers=Apart())
+
+
+def test_threads_that_work_out_sql_at_once_keep_their_own_time_zones_and_draws():
+    noon = pl.DataFrame({"t": [pd.Timestamp("2025-01-01 12:00", tz="UTC")] * 5000})
+    zones = ["Asia/Tokyo", "UTC"] * 20
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(partial(expressions.evaluate, "hour(t) + random()", noon), zones))
+    assert [int(one[0]) for one in found] == [21, 12] * 20
+    assert all(one.equals(found[0]) for one in found[::2])
