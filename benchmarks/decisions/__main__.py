@@ -24,7 +24,7 @@ PLAN = {
     "circle-5": (range(4000, 4100), partial(experiments.circle, 5)),
     "clipped-diabetes-5": (range(4000, 4100), experiments.clipped_diabetes),
     "shifting-segments-and-q": (range(4000, 4100), experiments.continuous),
-    "shifting-similar": (range(80_000, 80_400), partial(experiments.similar, "shifting")),
+    "shifting-similar": (range(90_000, 90_400), partial(experiments.similar, "shifting")),
     "diabetes-similar": (range(6000, 6200), partial(experiments.similar, "diabetes")),
 }
 

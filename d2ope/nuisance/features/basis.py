@@ -84,7 +84,8 @@ class Basis:
 
     Attributes:
         sizes: The prior variance of a value function along each feature, largest first.
-        idle_columns: Those that ω's kernel leaves out. The features still use them.
+        idle_columns: Those that the network and ω's kernel leave out. A policy may depend on
+            them, so they are still in the dictionary.
         calibration: The weights of log b, log π and π in the logits of an estimated b.
         propensity_misfit: This and `propensity_lean` are as in `FitDiagnostics`.
     """
@@ -178,11 +179,12 @@ class BasisLearner:
 
     def fit(self, log: Transitions, logging_policy: LoggingPolicy, seed: int) -> Basis:
         rng = np.random.default_rng(seed)
-        encoder, order = logging_policy.encoder, logging_policy.action_order
-        inputs = torch.from_numpy(encoder(log.states[log.state]))
-        outcomes = self.outcomes.fit(
-            log, inputs, torch.from_numpy(np.argsort(order)[log.action]), rng
+        states, order, idle = log.states[log.state], logging_policy.action_order, idle_columns(log)
+        encoder = Encoder.fit(states)
+        inputs, ranks = (
+            torch.from_numpy(x) for x in (encoder(states), np.argsort(order)[log.action])
         )
+        outcomes = self.outcomes.fit(log, inputs, encoder.places_without(idle), ranks, rng)
 
         most = self.rows_under_exact_weights if log.has_exact_weights else self.rows_for_moments
         rows = subsample_indices(len(log), most, seed)
@@ -206,7 +208,7 @@ class BasisLearner:
             rows=len(log),
             seed=seed,
             action_order=order,
-            idle_columns=idle_columns(log),
+            idle_columns=idle,
         )
 
     def _slow_features(

@@ -67,6 +67,11 @@ class Encoder:
             [(at, level) for at, level in self.flags if at not in idle],
         )
 
+    def places_without(self, idle: Collection[int]) -> Ints:
+        """Where the other columns lie in what this encodes. All of it, if they have no place."""
+        is_kept = ~np.isin([*self.numeric, *(at for at, _ in self.flags)], [*idle])
+        return np.flatnonzero(is_kept) if is_kept.any() else np.arange(self.width)
+
     def clipped(self, values: Floats) -> Floats:
         """The stored values, with each number kept near the range seen."""
         values = values.copy()

@@ -10,19 +10,20 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from d2ope.core.transitions import Transitions
-from d2ope.nuisance.networks import Layer, Schedule, growth, tensor, train
-from d2ope.util.arrays import Floats, discounted_cumsum
+from d2ope.nuisance.networks import Layer, Schedule, growth, take, tensor, train
+from d2ope.util.arrays import Floats, Ints, discounted_cumsum
 
 
 class OutcomeNetwork(nn.Module):
     """Predicts short returns and terminations. Its hidden layers learn what value depends on.
 
     Each action has an effect of its own, unless it is made up from its row of `action_features`.
+    `seen` has the places of the inputs that it uses.
     """
 
     def __init__(
         self,
-        inputs: int,
+        seen: Ints,
         actions: int,
         targets: int,
         width: int,
@@ -36,6 +37,7 @@ class OutcomeNetwork(nn.Module):
             actions,
             action_features,
         )
+        self.seen, inputs = torch.tensor(seen), len(seen)
         effects = actions if action_features is None else action_features.shape[1]
         self.first = Layer(inputs, 2 * width, rng, gain=0.5)
         self.second = Layer(2 * width, width, rng)
@@ -46,6 +48,7 @@ class OutcomeNetwork(nn.Module):
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The last hidden layer, and the part of the prediction that all actions share."""
+        inputs = inputs.index_select(1, self.seen)
         hidden = silu(self.second(silu(self.first(inputs))))
         return hidden, self.shared(hidden) + self.direct(inputs)
 
@@ -97,19 +100,24 @@ class OutcomeLearner:
     effect_scale: float = 0.3
 
     def fit(
-        self, log: Transitions, inputs: Tensor, actions: Tensor, rng: np.random.Generator
+        self,
+        log: Transitions,
+        inputs: Tensor,
+        seen: Ints,
+        actions: Tensor,
+        rng: np.random.Generator,
     ) -> OutcomeNetwork:
         targets, count = tensor(_short_returns(log, self.lookaheads)), len(log.actions)
         width = int(self.width * growth(len(log)) ** 0.15)
         features = None if log.action_range is None else tensor(log.action_range.features)
         network = OutcomeNetwork(
-            inputs.shape[1], count, targets.shape[1], width, self.effect_scale, rng, features
+            seen, count, targets.shape[1], width, self.effect_scale, rng, features
         )
 
         shares = tensor(log.relative_weights)
 
         def loss(rows: Tensor) -> Tensor:
-            hidden, shared = network.forward(inputs[rows])
+            hidden, shared = network.forward(take(inputs, rows))
             predicted = shared + network.effect_of(hidden, actions[rows])
             return (predicted - targets[rows]).square().mean(dim=1) @ shares[rows] / len(rows)
 

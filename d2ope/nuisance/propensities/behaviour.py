@@ -12,6 +12,7 @@ from torch.nn.functional import cross_entropy, silu
 from d2ope.core.action_range import ActionRange
 from d2ope.core.transitions import States, Transitions
 from d2ope.nuisance.features.encoding import Encoder
+from d2ope.nuisance.features.relevance import idle_columns
 from d2ope.nuisance.networks import Layer, Schedule, growth, in_chunks, tensor, train
 from d2ope.nuisance.propensities.cell_counts import CellCounts, Taken, fit_cell_counts
 from d2ope.nuisance.propensities.densities import DensityNetwork
@@ -81,7 +82,8 @@ class LoggingPolicyLearner:
 
     def fit(self, log: Transitions, seed: int) -> LoggingPolicy:
         rng, states = np.random.default_rng(seed), log.states[log.state]
-        encoder, weights = Encoder.fit(states), log.relative_weights
+        idle = idle_columns(log) if log.propensity is None else frozenset[int]()
+        encoder, weights = Encoder.fit(states).without(idle), log.relative_weights
         counts = sum_by(log.action, weights, len(log.actions))
         first_row = np.full(len(counts), len(log))
         np.minimum.at(first_row, log.action, np.arange(len(log)))
@@ -112,7 +114,7 @@ class LoggingPolicyLearner:
             return smooth
         rows = subsample_indices(len(log), self.probabilities_for_counts // len(counts), seed)
         cells = fit_cell_counts(
-            states[rows], Taken(log.action[rows], weights[rows]), smooth(states[rows])
+            states[rows], Taken(log.action[rows], weights[rows]), smooth(states[rows]), idle
         )
         return replace(smooth, cells=tuple(cells))
 

@@ -1,13 +1,13 @@
 """Counts of the actions in each cell of the log, to mend a smooth model of the logging policy.
 
-A cell is a level of a category, or a whole state that repeats exactly. In each, the model's
-probability of an action is multiplied by (seen + k * share) / (expected + k * share), where `share`
-is the action's mean probability there. Leave-one-out likelihood chooses the prior strength k.
+A cell is a level of a category, or a state that repeats but for its idle columns. In each, the
+model's probability of an action is multiplied by (seen + k * share) / (expected + k * share), where
+`share` is the action's mean probability there. Leave-one-out likelihood chooses the strength k.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -31,9 +31,9 @@ class Taken(NamedTuple):
 
 @dataclass(frozen=True)
 class CellCounts:
-    """`column` is None where the cells are whole states. The last row is for any other cell."""
+    """A cell is a set of values of `columns`. The last row is for any other cell."""
 
-    column: int | None
+    columns: list[int]
     keys: np.ndarray
     seen: Floats
     expected: Floats
@@ -41,7 +41,7 @@ class CellCounts:
 
     def __call__(self, states: States, probabilities: Floats, own: Taken | None = None) -> Floats:
         """`own` gives the actions of rows that are among the counts, and so are left out."""
-        keys = _cell_keys(states, self.column)
+        keys = _cell_keys(states, self.columns)
         cell = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         cell = np.where(self.keys[cell] == keys, cell, -1)
         seen, expected = self.seen[cell], self.expected[cell]
@@ -57,21 +57,24 @@ class CellCounts:
         return mended
 
 
-def fit_cell_counts(states: States, taken: Taken, probabilities: Floats) -> Iterator[CellCounts]:
+def fit_cell_counts(
+    states: States, taken: Taken, probabilities: Floats, idle: Collection[int] = ()
+) -> Iterator[CellCounts]:
     """Each mends what those before it have left."""
     (actions, weight), rows = taken, np.arange(len(states))
 
     def log_likelihood(fitted: Floats) -> float:
         return float(np.log(fitted[rows, actions] + 1e-30) @ weight)
 
-    for column in [*category_columns(states), None]:
-        keys, cell = np.unique(_cell_keys(states, column), return_inverse=True)
+    whole = [at for at in range(len(states.columns)) if at not in idle]
+    for columns in [*([at] for at in category_columns(states)), whole]:
+        keys, cell = np.unique(_cell_keys(states, columns), return_inverse=True)
         if len(keys) > 0.8 * len(rows):
             continue
         seen, expected = np.zeros((2, len(keys) + 1, probabilities.shape[1]))
         np.add.at(seen, (cell, actions), weight)
         np.add.at(expected, cell, weight[:, None] * probabilities)
-        counts = CellCounts(column, keys, seen, expected, 0.0)
+        counts = CellCounts(columns, keys, seen, expected, 0.0)
         candidates = [replace(counts, strength=strength) for strength in PRIOR_STRENGTHS]
         fits = [log_likelihood(one(states, probabilities, taken)) for one in candidates]
         if max(fits) > log_likelihood(probabilities) + LEAST_GAIN:
@@ -80,5 +83,7 @@ def fit_cell_counts(states: States, taken: Taken, probabilities: Floats) -> Iter
             yield best
 
 
-def _cell_keys(states: States, column: int | None) -> np.ndarray:
-    return state_keys(states) if column is None else level_codes(states, column)
+def _cell_keys(states: States, columns: list[int]) -> np.ndarray:
+    if len(columns) == 1 and states.columns[columns[0]].levels:
+        return level_codes(states, columns[0])
+    return state_keys(States(states.values[:, columns], tuple(states.columns[c] for c in columns)))
