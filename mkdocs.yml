@@ -30,6 +30,7 @@ nav:
   - tutorial.md
   - Guides:
       - A/B tests and bandits: ab-tests.md
+      - Faults in an export: experiments.md
       - Subscriptions and churn: subscriptions.md
       - Trials with dropouts: trials.md
       - A release gate: release-gate.md

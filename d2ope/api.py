@@ -52,6 +52,7 @@ def evaluate(
     gaps: Literal["cut", "keep"] | None = None,
     discount_per: str | float | timedelta | None = None,
     time: str | None = None,
+    lag: str | float | timedelta | None = None,
     outcomes: str | Sequence[str] = (),
     minimize: str | Sequence[str] = (),
     bandwidth: float | Literal["auto"] | None = None,
@@ -98,7 +99,9 @@ def evaluate(
             given the state and the action.
         gaps: At a long wait, "cut" if decisions are missing there, or "keep" if none is.
         discount_per: `gamma` applies for each such span of `step`: "1w" for times, or a number.
-        time: The column that says when each decision was made, for the check of drift.
+        time: The column that says when each decision was made, for `lag` and the check of drift.
+        lag: How long a reward takes to be complete, such as "30d". Decisions within that span of
+            the log's last time are left out. It needs `time`, or a `step` that holds times.
         outcomes: More columns to value like the reward. They give `Result.outcomes`.
         minimize: The reward or outcome columns in which less is better.
         bandwidth: For an action that is a number, such as a dose. The policy answers with a number

@@ -92,6 +92,10 @@ class LogOptions:
         str | None,
         typer.Option(metavar="COLUMN", help="When each decision was made, to check for drift."),
     ] = None
+    lag: Annotated[
+        str | None,
+        typer.Option(metavar="SPAN", help="How long a reward takes to be complete, as in 30d."),
+    ] = None
     outcomes: Annotated[
         list[str] | None,
         typer.Option(metavar="COLUMN", help="Another column to value like the reward. Repeats."),

@@ -13,6 +13,9 @@ from d2ope.core.problem import Problem
 from d2ope.core.transitions import Sample
 
 _LEFT_OUT = {
+    "rows_outside_window": "before the window or within its lag (only past and next states)",
+    "rows_within_lag": "within `lag` of the log's last time",
+    "rows_of_no_weight": "with a weight of 0",
     "rows_without_next_state": "with no next state (the last of a cut episode, or before a gap)",
     "endings_dropped": "terminated, to match the loss of continuing rows",
     "rows_near_the_end": "within the longest wait of the log's end",

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from d2ope.core.transitions import States
+from d2ope.core.transitions import States, Transitions
 from d2ope.util.arrays import Flags, Floats, Ints
+
+# For some of the state's columns, by place: the only values that the target can come to.
+Reached: TypeAlias = dict[int, Floats]
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,42 @@ class SampledDecisions:
     episode: Ints
     terminated: Flags
     left_out: Flags
+
+
+class SpareColumn(NamedTuple):
+    """A column outside the state. `codes` ranks its values from 0, with -1 for a blank."""
+
+    name: str
+    codes: Ints
+    is_ordered: bool
+    is_time: bool
+    could_group: bool
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """The transitions of some whole units, with what only the user's table knew of them.
+
+    Attributes:
+        log: As it was logged, with NaN for a blank propensity. It has no starts.
+        rewards: By column, with NaN where one is missing.
+        when: The codes of the `time` and `step` columns.
+        is_cut_with_next: Whether it is an episode's last row, and goes on in `next_` columns.
+        present_columns: The state's own. Those of `history` and `horizon` follow them.
+        share: That of the log's transitions which are here.
+    """
+
+    log: Transitions
+    rewards: dict[str, Floats]
+    spare: tuple[SpareColumn, ...]
+    when: tuple[Ints, ...]
+    is_cut_with_next: Flags
+    present_columns: int
+    share: float = 1.0
+
+    @property
+    def unit(self) -> Ints:
+        return self.log.episode_unit[self.log.episode]
 
 
 @dataclass(frozen=True)
@@ -55,6 +95,7 @@ class Audit:
     period_starts: When each of `Transitions.period` begins, as the log writes it.
         dates: Likewise, the times of the first and the last decision.
         mean_wait: The seconds from one decision of an episode to the next.
+        unnamed_time: The column that gave the periods, if the user did not name it.
         kept_share: That of the held-out rows whose own terms are kept, to judge how much a hidden
             confounder could matter. `keeps_states` adds what a yardstick for it needs.
     """
@@ -63,6 +104,8 @@ class Audit:
     period_starts: tuple[str, ...] = ()
     dates: tuple[str, str] | None = None
     mean_wait: float | None = None
+    unnamed_time: str | None = None
+    reached: Reached = field(default_factory=dict)
     kept_share: float = 0.0
     keeps_states: bool = False
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from d2ope.core.audit import Audit, SampledDecisions
+from d2ope.core.audit import Audit, Excerpt, SampledDecisions
 from d2ope.core.partition import Partition
 from d2ope.core.results import Finding
 from d2ope.core.totals import LogSummary
@@ -52,6 +52,7 @@ class Problem:
     outcomes: dict[str, Floats] = field(default_factory=dict)
     minimized: tuple[str, ...] = ()
     decisions: SampledDecisions | None = None
+    excerpt: Excerpt | None = None
     audit: Audit = field(default_factory=Audit)
     scratch: Scratch | None = None
 

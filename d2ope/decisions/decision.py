@@ -45,7 +45,8 @@ def in_words(
         words = f"{refusal}: {warning.cause}."
     else:
         words = f"{_claim(found).format(*names)}: {_figures(found)}"
-        words += " that holds at every look" * every_look + f"{direction}.{_advice(found)}"
+        words += " that holds at every look" * every_look + f"{direction}."
+        words += _what_it_is_for(candidate) + _advice(found)
         words += f" But {warning.cause}." if warning else ""
         words += " Read the warnings first." * any(side.verdict != "ok" for side in sides)
         words += _hidden_cause(found, candidate.reward)
@@ -68,6 +69,12 @@ def _figures(found: Comparison) -> str:
     relative = "" if found.relative is None else f" ({percent(found.relative)})"
     interval = f"{100 * found.level:g}% interval of {lower} to {upper}"
     return f"the lift is {lift}{relative}, with a {interval}"
+
+
+def _what_it_is_for(candidate: Result) -> str:
+    if (gamma := candidate.settings.get("gamma")) is None:
+        return ""
+    return " That is for one episode." if gamma else " That is for one row of the log."
 
 
 def _advice(found: Comparison) -> str:

@@ -37,7 +37,7 @@ def sum_for_checks(
     return CheckSums(
         sum_by_period(terms, sample, row_cluster, (clusters, len(audit.period_starts))),
         sum_by_episode(terms, sample, audit.groupings),
-        sum_propensities(sample, logging),
+        sum_propensities(sample, logging, row_cluster, clusters),
     )
 
 
@@ -52,9 +52,7 @@ def check_findings(
     repeats, unsupported = int(figures["repeats"]), figures["unsupported_share"]
     yield from propensity_findings(sums.propensities, sample, repeats, unsupported)
     yield from thin_category_findings(sample)
-    yield from drift_findings(
-        sums.by_period, audit.period_starts, figures["mean_weight"], estimate, error
-    )
+    yield from drift_findings(sums.by_period, audit, figures["mean_weight"], estimate, error)
     if clustering := find_clustering(episode_scores(sums.by_episode), audit.groupings):
         words = clustering.in_words()
         yield Finding("unnamed_clusters", "caution", f"{words[0].upper()}{words[1:]}.")

@@ -7,15 +7,16 @@ steps come later on the calendar, so rows are compared only with others at about
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
+from d2ope.core.audit import Audit
 from d2ope.core.results import Finding
 from d2ope.core.transitions import Sample
 from d2ope.estimator.sums import Terms
 from d2ope.util.arrays import Floats, Ints, sum_by
-from d2ope.util.text import figure
+from d2ope.util.text import figure, quoted
 
 # In standard errors of the gap between the early and the late part, at the best of nine cuts.
 CLEAR = 3.4
@@ -48,7 +49,7 @@ def centred_by_period(sums: Floats) -> tuple[Floats, Floats]:
 
 
 def drift_findings(
-    sums: Floats, period_starts: Sequence[str], decisions: float, estimate: float, error: float
+    sums: Floats, audit: Audit, decisions: float, estimate: float, error: float
 ) -> Iterator[Finding]:
     """`decisions` is the mean of |w|, which turns a gap for one decision into one of value."""
     centred, w = centred_by_period(sums)
@@ -67,8 +68,21 @@ def drift_findings(
         yield Finding(
             "drift",
             "caution",
-            f"The world changed during the log. Its rows before {period_starts[cut + 1]} give a "
-            f"value of about {figure(before, error)}, and those from then on "
-            f"{figure(after, error)}. The estimate is their average, which may not hold now. Keep "
-            "to the later rows, with a `[window]` in a job, or add what changed to the state.",
+            f"The rows before {audit.period_starts[cut + 1]} give a value of about "
+            f"{figure(before, error)}, and those from then on {figure(after, error)}. The estimate "
+            f"is their average. {_causes(audit.unnamed_time)}",
         )
+
+
+def _causes(unnamed: str | None) -> str:
+    """The values cannot tell the two apart, and the remedy for one makes the other worse."""
+    named = f"`time` to {quoted(unnamed)} and " if unnamed else ""
+    words = (
+        "If a reward takes time to come in, the newest ones are not yet complete: set "
+        f"{named}`lag` to the longest that it can take. Only if all are complete has the world "
+        "changed: then add what changed to the state, or keep to the later rows, with a `[window]` "
+        "in a job."
+    )
+    if unnamed:
+        words += f" If {unnamed!r} is not when the decisions were made, name the `time` that is."
+    return words

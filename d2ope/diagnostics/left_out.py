@@ -1,7 +1,4 @@
-"""Whether the rows that are left out, or lack a reward, are like those that are kept.
-
-Each check relates two residuals, so an error in one of its two models alone raises no alarm.
-"""
+"""Whether the rows that are left out, or lack a reward, are like those that are kept."""
 
 from __future__ import annotations
 
@@ -13,17 +10,10 @@ import numpy as np
 from d2ope.core.audit import SampledDecisions
 from d2ope.core.labels import Label
 from d2ope.core.results import Finding
+from d2ope.diagnostics.relations import LEAST_ROWS, WORTH_CHECKING, LikeRows
 from d2ope.diagnostics.suspicions import Suspicion
-from d2ope.nuisance.features.encoding import Encoder
-from d2ope.nuisance.regression import BoostedRegression, Inputs
-from d2ope.util.arrays import Flags, Floats, Ints, sum_by
+from d2ope.util.arrays import Flags, Floats, Ints
 
-# In standard errors: what counts as found, and what a linear fit must show for trees to be fitted.
-CLEAR = 3.7
-WORTH_CHECKING = 2.5
-LEAST_ROWS = 20
-MAX_INPUTS = 60
-_LEARNER = BoostedRegression(rounds=60, learning_rate=0.2, patience=5)
 _REMEDY = (
     'If no decision is missing after them and the waits just vary, set `gaps` to "keep". If they '
     "really ended, mark them `terminated`. Otherwise log their next state in `next_` columns."
@@ -40,43 +30,15 @@ class _Relation:
 
     def gap(self, quantity: Floats | Flags, *, given_action: bool) -> float:
         """How much more the quantity is where the flag is set, in like rows. 0 unless clear."""
-        rows, flag = self.rows, self.flag[self.rows]
-        if min(flag.sum(), (~flag).sum()) < LEAST_ROWS:
-            return 0.0
-        states, weight = self.decisions.states[rows], self.decisions.weight[rows]
-        action = self.decisions.action[rows] * given_action
-        both = np.column_stack([flag, quantity[rows]]).astype(float)
-        common = np.argsort(-np.bincount(action))[:MAX_INPUTS]
-        linear = np.column_stack(
-            [Encoder.fit(states)(states)[:, :MAX_INPUTS], action[:, None] == common]
-        )
-        slopes = np.linalg.lstsq(linear.T @ linear, linear.T @ both)[0]
-        if abs(self._related(*(both - linear @ slopes).T)[1]) < WORTH_CHECKING:
-            return 0.0
-        inputs, half = Inputs.of(states, action), self._cluster % 2 == 0
-        residuals = (
-            _LEARNER.residuals(inputs, one, weight, half) for one in (flag, quantity[rows])
-        )
-        gap, errors = self._related(*residuals)
-        return gap if abs(errors) >= CLEAR else 0.0
+        decisions, rows = self.decisions, self.rows
+        states, action = decisions.states[rows], decisions.action[rows] * given_action
+        like = LikeRows(states, action, decisions.weight[rows], decisions.episode[rows])
+        return like.slope(quantity[rows], self.flag[rows])
 
     @property
     def share(self) -> float:
         """The flagged rows, as a share of the log's transitions."""
         return float(self.decisions.weight[self.rows] @ self.flag[self.rows])
-
-    @property
-    def _cluster(self) -> Ints:
-        episode = np.unique(self.decisions.episode[self.rows], return_inverse=True)[1]
-        return episode if episode.max() >= 100 else np.arange(len(episode))
-
-    def _related(self, of_flag: Floats, of_quantity: Floats) -> tuple[float, float]:
-        """The slope of one residual on the other, and how many standard errors that is."""
-        weight, cluster = self.decisions.weight[self.rows], self._cluster
-        products = sum_by(cluster, weight * of_flag * of_quantity, cluster.max() + 1)
-        # Where the state all but decides the flag, there are no like rows to compare.
-        spread = max(float(weight @ of_flag**2), 0.3 * self.share * (1 - self.share / weight.sum()))
-        return products.sum() / spread, products.sum() / (float(np.linalg.norm(products)) or 1.0)
 
 
 def left_out_rows(

@@ -14,11 +14,18 @@ class Suspicion(NamedTuple):
 
     Attributes:
         at_stake: How far that could move the mean reward of one decision.
+        explains: The codes of warnings that this cause raises too, whose remedies would mislead.
     """
 
     finding: Finding
     at_stake: float = math.inf
+    explains: tuple[str, ...] = ()
 
 
-def that_matter(suspicions: Iterable[Suspicion], error_per_decision: float) -> list[Finding]:
-    return [one.finding for one in suspicions if one.at_stake > 1.5 * error_per_decision]
+def with_those_that_matter(
+    findings: Iterable[Finding], suspicions: Iterable[Suspicion], error_per_decision: float
+) -> list[Finding]:
+    matter = [one for one in suspicions if one.at_stake > 1.5 * error_per_decision]
+    explained = {code for one in matter for code in one.explains}
+    others = [finding for finding in findings if finding.code not in explained]
+    return [*(one.finding for one in matter), *others]

@@ -27,12 +27,13 @@ from d2ope.diagnostics.figures import (
     log_figures,
     weight_figures,
 )
+from d2ope.diagnostics.group_arms import few_groups_findings
 from d2ope.diagnostics.overlap import Overlap
 from d2ope.diagnostics.positivity import PositivitySensitivity
 from d2ope.diagnostics.profile import PeriodScores, action_shares, weight_curve
 from d2ope.diagnostics.reach import departure_findings
 from d2ope.diagnostics.returns import returns_figures
-from d2ope.diagnostics.suspicions import Suspicion, that_matter
+from d2ope.diagnostics.suspicions import Suspicion, with_those_that_matter
 from d2ope.diagnostics.verdict import judge, overlap_findings
 from d2ope.diagnostics.walk import Departure
 from d2ope.estimator.bound import bound_cannot_honour, finite_sample_bound
@@ -178,11 +179,13 @@ def _findings(
         *overlap_findings(unsupported, checks.unsupported_where() if unsupported else ""),
         *departure_findings(checks.departure),
         *judge(figures, estimate, error, sample, seen.log.rewards),
-        *that_matter(checks.suspicions, error / max(figures["mean_weight"], 1.0)),
+        *few_groups_findings(sample, seen.split),
         *check_findings(seen.check_sums, sample, context.audit, figures, estimate, error),
         *range_findings(sample),
         *_bound_refusal(seen.log, context.settings),
     ]
+    per_decision = error / max(figures["mean_weight"], 1.0)
+    findings = with_those_that_matter(findings, checks.suspicions, per_decision)
     return tuple(sorted(findings, key=lambda finding: -VERDICTS.index(finding.severity)))
 
 

@@ -20,6 +20,7 @@ from d2ope.core.settings import Comparing, Settings
 from d2ope.core.target import Target
 from d2ope.decisions.kept_rows import MOST_KEPT
 from d2ope.decisions.valued import EstimateWithInfluence
+from d2ope.diagnostics.overlap import reached_from_reference
 from d2ope.estimator.bound import bound_cannot_honour
 from d2ope.estimator.folds import Fold
 from d2ope.nuisance.defaults import ChosenLearners, with_defaults
@@ -79,7 +80,7 @@ def estimate_in_threads(
 def _value(run: _Run) -> Pending[extras.Valued]:
     log, learners, submit = run.log, run.learners, run.runner.submit
     features = run.by_fold(fits.learn_features, log.overall if learners.use_basis else ())
-    asked = log.outcomes, log.problem.decisions, run.settings.seed
+    asked = log.outcomes, log.problem.decisions, log.problem.excerpt, run.settings.seed
     of_log = submit(verdicts.check_assumptions, Step(), log.fair, *asked)
     q = run.by_fold(fits.fit_q, log.overall, learners.q, features)
     omega = run.by_fold(fits.fit_omega, log.targets, learners.omega, features)
@@ -253,8 +254,9 @@ def _baseline_policy(problem: Problem, comparing: Comparing) -> int:
 
 
 def _audit(problem: Problem, comparing: Comparing) -> Audit:
-    """Only a comparison with estimated propensities is open to a hidden confounder."""
+    audit = replace(problem.audit, reached=reached_from_reference(problem.log))
+    # Only a comparison with estimated propensities is open to a hidden confounder.
     if len(problem.samples) < 2 or problem.log.propensity is not None:
-        return problem.audit
+        return audit
     share = min(1.0, MOST_KEPT / problem.summary().transitions)
-    return replace(problem.audit, kept_share=share, keeps_states=comparing.yardstick)
+    return replace(audit, kept_share=share, keeps_states=comparing.yardstick)

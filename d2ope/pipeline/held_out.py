@@ -13,7 +13,7 @@ from d2ope.core.audit import NO_AUDIT, Audit
 from d2ope.core.transitions import Sample, States, Transitions
 from d2ope.decisions.kept_rows import KeptRows
 from d2ope.diagnostics.check_sums import CheckSums, sum_for_checks
-from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_rows
+from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_states
 from d2ope.estimator.bound import ClippingBounds, sum_clipped
 from d2ope.estimator.folds import Fold, Split
 from d2ope.estimator.refits import OtherModels
@@ -75,13 +75,14 @@ def sum_chunk(
     start_cluster = np.zeros_like(chunk.start)
     if split.start_cluster is not None:
         start_cluster = position[split.start_cluster]
-    logging = logging_at_rows(chunk, logging_probabilities)
+    at_states = logging_at_states(chunk, logging_probabilities)
+    logging = at_states[chunk.state]
     fine = np.zeros((4, 1)) if chunk.gamma else sum_by_subcluster(found, split)
     return HeldOut(
         sum_terms(found, row_cluster, start_cluster, clusters),
         sum_over_rows(found, chunk, row_cluster, clusters, usual_reward, fine),
         other.changes(found, chunk, split) if other else np.zeros((4, split.clusters)),
-        count_overlap(chunk, logging),
+        count_overlap(chunk, at_states, audit.reached),
         sum_for_checks(found, chunk, logging, audit, split.row_cluster, split.clusters),
         sum_clipped(found, chunk, bounds),
         KeptRows.of(found, chunk, logging, audit),

@@ -12,11 +12,17 @@ from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
 from d2ope.diagnostics.continuous import range_findings
+from d2ope.diagnostics.group_arms import few_groups_findings
 from d2ope.diagnostics.of_log import suspicions_of
-from d2ope.diagnostics.overlap import Overlap, count_overlap, logging_at_rows
+from d2ope.diagnostics.overlap import (
+    Overlap,
+    count_overlap,
+    logging_at_states,
+    reached_from_reference,
+)
 from d2ope.diagnostics.propensities import PropensitySums, propensity_findings, sum_propensities
 from d2ope.diagnostics.reach import unsupported_states
-from d2ope.diagnostics.suspicions import that_matter
+from d2ope.diagnostics.suspicions import with_those_that_matter
 from d2ope.diagnostics.verdict import overlap_findings
 from d2ope.estimator.folds import split_log
 from d2ope.nuisance.propensities.behaviour import LoggingPolicyLearner
@@ -39,7 +45,8 @@ def survey_log(problem: Problem) -> list[Finding]:
     findings = []
     for one in [problem, *map(problem.for_outcome, problem.outcomes)]:
         error = float(one.log.logged_rewards.std() / np.sqrt(one.summary().transitions))
-        findings += that_matter(suspicions_of(one.log, one.decisions, one.reward_name), error)
+        suspicions = suspicions_of(one.log, one.decisions, one.excerpt, one.reward_name)
+        findings += with_those_that_matter((), suspicions, error)
     return list(dict.fromkeys(findings))
 
 
@@ -53,16 +60,21 @@ def survey_policies(problem: Problem, seed: int = 0) -> dict[str, PolicySurvey]:
         )
         for fold in split.folds
     ]
-    surveys = {}
+    surveys, reached = {}, reached_from_reference(problem.log)
+    starts = some_of(np.arange(len(problem.log.start)), HELD_OUT_ROWS, seed)
+    starts = starts if problem.log.start_episode is None else starts[:0]
     for name, sample in problem.samples.items():
-        chunks = [(sample.subset(rows, rows[:0]), model) for model, rows in folds]
-        asked = [(chunk, logging_at_rows(chunk, model)) for chunk, model in chunks]
-        overlap = reduce(Overlap.__add__, (count_overlap(*one) for one in asked))
-        sums = reduce(PropensitySums.__add__, (sum_propensities(*one) for one in asked))
+        chunks = [(sample.subset(rows, starts), model) for model, rows in folds]
+        overlaps, of_folds = [], []
+        for (chunk, model), (_, rows) in zip(chunks, folds, strict=True):
+            logging, clusters = logging_at_states(chunk, model), split.row_cluster[rows]
+            overlaps.append(count_overlap(chunk, logging, reached))
+            of_folds.append(sum_propensities(chunk, logging[chunk.state], clusters, split.clusters))
+        overlap, sums = reduce(Overlap.__add__, overlaps), reduce(PropensitySums.__add__, of_folds)
         unsupported = overlap.unsupported(sample.actions)
         of_propensities = propensity_findings(sums, sample, 1, sum(unsupported.values()))
         of_overlap = overlap_findings(unsupported, unsupported_states(*chunks[0]))
-        surveys[name] = PolicySurvey(
-            unsupported, [*of_overlap, *range_findings(sample), *of_propensities]
-        )
+        of_groups = few_groups_findings(sample, split)
+        findings = [*of_overlap, *range_findings(sample), *of_propensities, *of_groups]
+        surveys[name] = PolicySurvey(unsupported, findings)
     return surveys

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from d2ope.core.audit import SampledDecisions
+from d2ope.core.audit import Excerpt, SampledDecisions
 from d2ope.core.results import Evaluation, with_outcomes
 from d2ope.core.settings import Settings
 from d2ope.core.target import Target
@@ -28,11 +28,12 @@ def check_assumptions(
     rows: SharedRows,
     columns: Mapping[str | None, str],
     decisions: SampledDecisions | None,
+    excerpt: Excerpt | None,
     seed: int,
 ) -> dict[str | None, LogChecks]:
     def check(outcome: str | None) -> LogChecks:
         log = rows.log(outcome)
-        suspicions = suspicions_of(log, decisions, columns[outcome])
+        suspicions = suspicions_of(log, decisions, excerpt, columns[outcome])
         return LogChecks(assumptions.measure(log, seed), suspicions, idle_columns(log))
 
     return {outcome: check(outcome) for outcome in columns}

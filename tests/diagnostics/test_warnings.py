@@ -15,6 +15,7 @@ import pytest
 from business_logs import adaptive, customers, drifting, tank, two_loggers, visits
 from estimator.test_looks import GATE, SCHEDULE, job_problem
 from exact import infer, tabular_sample
+from experiment_logs import clinics, joined_to_devices, lessons, ovens, rides, rollout, signups
 from large_logs import as_large
 from sample_logs import codes, quick
 
@@ -299,6 +300,28 @@ PAIRS = {
     "drift": (
         lambda: run(drifting(), gamma=0, time="at"),
         lambda: run(drifting(0), gamma=0, time="at"),
+    ),
+    "copied_rows": (
+        lambda: run(joined_to_devices(signups()), gamma=0),
+        lambda: run(signups(), gamma=0),
+    ),
+    "rows_depend_on_action": (
+        lambda: run(rides(), gamma=0, episode="rider"),
+        lambda: run(rides(more=0), gamma=0, episode="rider"),
+    ),
+    "outcome_on_every_row": (lambda: run(lessons()), lambda: run(lessons(repeated=False))),
+    "next_state_after_reset": (lambda: run(ovens()), lambda: run(ovens(resets=False))),
+    "too_few_groups": (
+        lambda: run(clinics(6), gamma=0, unit="clinic"),
+        lambda: run(clinics(30), gamma=0, unit="clinic"),
+    ),
+    "unused_cause": (
+        lambda: run(rollout().drop(columns="propensity"), gamma=0),
+        lambda: run(rollout((0.5, 0.5)).drop(columns="propensity"), gamma=0),
+    ),
+    "sample_ratio_mismatch": (
+        lambda: run(LOG[(LOG.action == 0) | (LOG.reward > 1)], gamma=0),
+        lambda: run(LOG[LOG.x > 0], gamma=0),
     ),
     "estimator_left_out": (lambda: unseen(LOG.index == 3, also="mis"), sound),
     "extras_from_a_sample": (lambda: sampled(also="mis"), sampled),

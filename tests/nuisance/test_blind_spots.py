@@ -69,7 +69,7 @@ def test_counts_that_leave_a_row_out_equal_counts_without_that_row():
     cell, even = rng.integers(5, size=200), np.full((200, 3), 1 / 3)
     actions = np.where(rng.random(200) < 0.8, cell % 3, rng.integers(3, size=200))
     states = States(cell[:, None].astype("f"), (StateColumn("x"),))
-    taken = Taken(actions, np.ones(200))
+    taken = Taken(actions, np.ones(200), np.arange(200))
     (counts,) = fit_cell_counts(states, taken, even)
     others = np.bincount(actions[1:][cell[1:] == cell[0]], minlength=3)
     dirichlet = (others + counts.strength / 3) / (others.sum() + counts.strength)

@@ -74,7 +74,7 @@ def _faint_causes(log: Transitions, rows: Ints, columns: list[int]) -> set[int]:
     numbers = [at for at in columns if not log.states.columns[at].levels]
     if not numbers:
         return set()
-    values = np.nan_to_num(log.states.values[np.ix_(log.state[rows], numbers)], nan=np.inf)
+    values = np.nan_to_num(log.states.values[log.state[rows]][:, numbers], nan=np.inf)
     ranks, action = rankdata(values, axis=0), _common_first(log.action[rows])
     signals = np.column_stack([rankdata(log.reward[rows]), action[:, None] == np.unique(action)])
     squares = _squared_scores(ranks, signals)

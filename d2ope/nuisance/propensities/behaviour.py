@@ -113,9 +113,7 @@ class LoggingPolicyLearner:
         if log.propensity is not None:
             return smooth
         rows = subsample_indices(len(log), self.probabilities_for_counts // len(counts), seed)
-        cells = fit_cell_counts(
-            states[rows], Taken(log.action[rows], weights[rows]), smooth(states[rows]), idle
-        )
+        cells = fit_cell_counts(states[rows], Taken.of(log, rows), smooth(states[rows]), idle)
         return replace(smooth, cells=tuple(cells))
 
 

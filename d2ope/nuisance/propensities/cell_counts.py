@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2ope.core.transitions import States
+from d2ope.core.transitions import States, Transitions
 from d2ope.nuisance.features.encoding import category_columns, level_codes, state_keys
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Floats, Ints, sum_by
+from d2ope.util.contingency import joint_codes
 
 PRIOR_STRENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 256.0)
 # Counts are used only if they raise the leave-one-out log likelihood by this much.
@@ -23,10 +24,17 @@ LEAST_GAIN = 5.0
 
 
 class Taken(NamedTuple):
-    """Each row's action, and how many rows it counts for."""
+    """Each row's action, and how many rows it counts for. An owner's rows are left out together."""
 
     action: Ints
     weight: Floats
+    owner: Ints
+
+    @classmethod
+    def of(cls, log: Transitions, rows: Ints) -> Taken:
+        """A unit's single decisions may share one draw of the action, as in a test by customer."""
+        owner = log.episode_unit[log.episode[rows]] if log.gamma == 0 else rows
+        return cls(log.action[rows], log.relative_weights[rows], owner)
 
 
 @dataclass(frozen=True)
@@ -47,11 +55,10 @@ class CellCounts:
         seen, expected = self.seen[cell], self.expected[cell]
         prior = self.strength * (expected + 1e-9) / (expected + 1e-9).sum(axis=1, keepdims=True)
         if own is not None:
-            seen[np.arange(len(seen)), own.action] -= own.weight
-            seen, expected = (
-                seen.clip(min=0),
-                (expected - own.weight[:, None] * probabilities).clip(min=0),
-            )
+            together = joint_codes(cell, own.owner)
+            own_seen, own_expected = _counts(together, own, probabilities)
+            seen = (seen - own_seen[together]).clip(min=0)
+            expected = (expected - own_expected[together]).clip(min=0)
         mended: Floats = probabilities * (seen + prior) / (expected + prior)
         mended /= mended.sum(axis=1, keepdims=True)
         return mended
@@ -61,7 +68,7 @@ def fit_cell_counts(
     states: States, taken: Taken, probabilities: Floats, idle: Collection[int] = ()
 ) -> Iterator[CellCounts]:
     """Each mends what those before it have left."""
-    (actions, weight), rows = taken, np.arange(len(states))
+    (actions, weight, _), rows = taken, np.arange(len(states))
 
     def log_likelihood(fitted: Floats) -> float:
         return float(np.log(fitted[rows, actions] + 1e-30) @ weight)
@@ -71,9 +78,7 @@ def fit_cell_counts(
         keys, cell = np.unique(_cell_keys(states, columns), return_inverse=True)
         if len(keys) > 0.8 * len(rows):
             continue
-        seen, expected = np.zeros((2, len(keys) + 1, probabilities.shape[1]))
-        np.add.at(seen, (cell, actions), weight)
-        np.add.at(expected, cell, weight[:, None] * probabilities)
+        seen, expected = _counts(cell, taken, probabilities)
         counts = CellCounts(columns, keys, seen, expected, 0.0)
         candidates = [replace(counts, strength=strength) for strength in PRIOR_STRENGTHS]
         fits = [log_likelihood(one(states, probabilities, taken)) for one in candidates]
@@ -81,6 +86,14 @@ def fit_cell_counts(
             best = candidates[int(np.argmax(fits))]
             probabilities = best(states, probabilities, taken)
             yield best
+
+
+def _counts(cell: Ints, taken: Taken, probabilities: Floats) -> tuple[Floats, Floats]:
+    """How often each action was seen in each cell, and expected. A last cell is empty."""
+    shape = int(cell.max()) + 2, probabilities.shape[1]
+    seen = sum_by(cell * shape[1] + taken.action, taken.weight, shape[0] * shape[1]).reshape(shape)
+    expected = [sum_by(cell, taken.weight * one, shape[0]) for one in probabilities.T]
+    return seen, np.column_stack(expected)
 
 
 def _cell_keys(states: States, columns: list[int]) -> np.ndarray:

@@ -98,8 +98,8 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float
     limited. This also gives what π would add to the fit, beyond chance, and the unlimited lean.
     """
     rows = some_of(inner_split(len(sample))[1], CELLS_FOR_CALIBRATION // len(sample.actions))
-    counts = sample.relative_weights[rows]
-    own = Taken(sample.action[rows], counts)
+    own = Taken.of(sample, rows)
+    counts = own.weight
     fitted = basis.logging_policy.refined(sample.states[sample.state[rows]], own)
     evidence, action = _evidence(sample, basis, rows, fitted)
     seen = counts @ evidence[np.arange(len(rows)), action]

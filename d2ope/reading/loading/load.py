@@ -10,7 +10,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from d2ope.core.audit import Audit, Groupings
+from d2ope.core.audit import Audit, Excerpt, Groupings
 from d2ope.core.notes import Notes
 from d2ope.core.partition import Partition
 from d2ope.core.problem import Problem
@@ -19,14 +19,16 @@ from d2ope.core.settings import outcome_named
 from d2ope.core.whole import WholeLog
 from d2ope.errors import InputError
 from d2ope.policies.specs import PolicyLike, columns_read, parse
-from d2ope.reading.loading import audit
+from d2ope.reading.loading import audit, periods
 from d2ope.reading.loading.bandwidth import with_bandwidth
+from d2ope.reading.loading.excerpt import excerpt_of
 from d2ope.reading.loading.forked import load_elsewhere
 from d2ope.reading.loading.large import read_whole
 from d2ope.reading.loading.opening import asked_whole, open_pieces
 from d2ope.reading.loading.pilot import survey
 from d2ope.reading.loading.q_points import find_q_points
 from d2ope.reading.loading.reader import Checked, Reader, episode_keys
+from d2ope.reading.loading.unused import sample_unused
 from d2ope.reading.logs.columns.derived import with_derived
 from d2ope.reading.logs.columns.rewards import note_costs
 from d2ope.reading.logs.selection import Selection
@@ -110,12 +112,13 @@ def load_problem(
         **({} if reference is None else {"reference": _origin(reference)}),
     }
     found = tuple(notes.findings)
-    dates, mean_wait = map(notes.conventions.get, (audit.DATES, audit.MEAN_WAIT))
+    of_time = periods.DATES, periods.MEAN_WAIT, periods.UNNAMED_TIME
+    dates, mean_wait, unnamed_time = map(notes.conventions.get, of_time)
     return replace(
         problem,
         findings=found,
         counts=notes.counts,
-        audit=replace(problem.audit, dates=dates, mean_wait=mean_wait),
+        audit=replace(problem.audit, dates=dates, mean_wait=mean_wait, unnamed_time=unnamed_time),
         asked=asked,
         minimized=minimized,
         scratch=scratch,
@@ -159,10 +162,12 @@ def _problem(
     else:
         # A small log is its own pilot, and so is checked only once.
         checked = reader.check(rows, notes)
-        described = _described(checked, reader, _unused(checked, reader, policies, notes))
+        described = _described(checked, reader, *_unused(checked, reader, policies, notes))
         whole = WholeLog.of_one(reader.ask(checked))
     sample = whole.samples.fair
     totals = with_bandwidth(whole.totals, sample, reader.spec.bandwidth)
+    if excerpt := described["excerpt"]:
+        described["excerpt"] = replace(excerpt, share=len(excerpt.log) / totals.transitions)
     problem = Problem.of(sample, replace(whole, totals=totals), **described)
     return _with_q_points(problem, sample, reader)
 
@@ -176,24 +181,27 @@ def _from_pilot(
     checked = audited = reader.check(pilot.piece, of_pilot)
     if pilot.with_spare is not None:
         audited = reader.check(pilot.with_spare, notes.for_partition())
-    groupings = _unused(audited, reader, policies, of_pilot)
+    groupings, excerpt = _unused(audited, reader, policies, of_pilot)
     groupings = replace(groupings, episodes=episode_keys(audited).key[groupings.episodes])
     notes.findings.extend(of_pilot.findings)
     share = groupings.share * len(audited.piece) / pieces.rows
-    return reader, _described(checked, reader, replace(groupings, share=share))
+    return reader, _described(checked, reader, replace(groupings, share=share), excerpt)
 
 
 def _unused(
     checked: Checked, reader: Reader, policies: Mapping[str, PolicyLike], notes: Notes
-) -> Groupings:
-    read = columns_read(policies.values(), checked.piece.frame.columns)
-    of_policies = {name for names in read for name in names}
-    return audit.look_at_unused(
-        checked.decisions, checked.arranged, checked.piece.packed, of_policies, reader.gamma, notes
-    )
+) -> tuple[Groupings, Excerpt | None]:
+    piece, decisions, arranged = checked.piece, checked.decisions, checked.arranged
+    read = columns_read(policies.values(), piece.frame.columns)
+    taken = {*decisions.roles.columns, *(name for names in read for name in names)}
+    unused = sample_unused(decisions.log.frame, piece.packed, taken, arranged)
+    groupings = audit.look_at_unused(decisions, arranged, unused, reader.gamma, notes)
+    return groupings, excerpt_of(checked, unused)
 
 
-def _described(checked: Checked, reader: Reader, groupings: Groupings) -> dict[str, Any]:
+def _described(
+    checked: Checked, reader: Reader, groupings: Groupings, excerpt: Excerpt | None
+) -> dict[str, Any]:
     """The fields of a `Problem` that need the user's own table."""
     named = {role: getattr(checked.decisions.roles, role) for role in ROLES}
     state, frame = reader.question(checked).state, checked.piece.frame
@@ -201,6 +209,7 @@ def _described(checked: Checked, reader: Reader, groupings: Groupings) -> dict[s
         "columns": {role: name for role, name in named.items() if name or role in DEFAULT_COLUMNS},
         "state_types": {name: frames.kind(frame[name]) for name in state},
         "decisions": audit.sample_decisions(checked.decisions, checked.arranged, checked.log),
+        "excerpt": excerpt,
         "audit": Audit(groupings, checked.period_starts),
     }
 

@@ -19,6 +19,7 @@ from d2ope.reading.loading.reader import Reader
 from d2ope.reading.logs.columns.availability import Availability
 from d2ope.reading.logs.columns.continuous import read_numbers
 from d2ope.reading.logs.decisions import Vocabulary
+from d2ope.reading.logs.lag import last_time
 from d2ope.reading.logs.roles import Roles, find_roles
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.partitions import sizes
@@ -46,6 +47,7 @@ class _Seen(NamedTuple):
     distinct: dict[str, pl.Series]
     offered: list[Label]
     keys: tuple[Ints, Ints]
+    last_times: list[float]
 
 
 def survey(pieces: Pieces, reader: Reader) -> Pilot:
@@ -53,6 +55,7 @@ def survey(pieces: Pieces, reader: Reader) -> Pilot:
     roles = find_roles(Rows(first.frame, "the log", numbers=first.numbers), reader.spec, Notes())
     distinct: dict[str, pl.Series] = {}
     offered: set[Label] = set()
+    last_times: list[float] = []
     pilot, with_spare = _Lowest(sizes.PILOT_ROWS), _Lowest(spare.SAMPLE_ROWS)
     look = partial(_look_at, reader.spec, roles, (pilot.rows, with_spare.rows))
     for seen in pieces.map("Surveying", look):
@@ -61,6 +64,7 @@ def survey(pieces: Pieces, reader: Reader) -> Pilot:
                 pl.concat([distinct.get(name, own[:0]), own]), reader.spec, roles
             )
         offered.update(seen.offered)
+        last_times += seen.last_times
         pilot.add(seen.keys[0])
         with_spare.add(seen.keys[1])
     if (taken := distinct[roles.action]).dtype.is_float():
@@ -69,7 +73,7 @@ def survey(pieces: Pieces, reader: Reader) -> Pilot:
     in_order = {
         name: one if one.dtype.is_nested() else one.sort() for name, one in distinct.items()
     }
-    vocabulary = Vocabulary(in_order, [*offered])
+    vocabulary = Vocabulary(in_order, [*offered], max(last_times, default=None))
     if not pieces.can_be_cut:
         return Pilot(first, None, vocabulary)
     spared = with_spare.taken(pieces, only_with_spare=True) if len(with_spare.keys) else None
@@ -90,7 +94,8 @@ def _look_at(spec: LogSpec, roles: Roles, wanted: tuple[int, int], stored: Store
         Availability.of(spec.available, roles.available).labels(rows) if spec.available else ()
     )
     keys, spared = np.asarray(piece.keys), np.asarray(piece.keys)[_has_spare(piece)]
-    return _Seen(distinct, [*offered], (_least(keys, wanted[0]), _least(spared, wanted[1])))
+    lowest = _least(keys, wanted[0]), _least(spared, wanted[1])
+    return _Seen(distinct, [*offered], lowest, [last_time(rows, roles)] if spec.lag else [])
 
 
 def _distinct(column: pl.Series, spec: LogSpec, roles: Roles) -> pl.Series:

@@ -15,15 +15,16 @@ from d2ope.errors import InputError
 from d2ope.policies.ask import ask
 from d2ope.policies.question import Question
 from d2ope.policies.specs import Policy
-from d2ope.reading.loading import audit
+from d2ope.reading.loading.periods import find_periods
 from d2ope.reading.loading.q_points import states_of
 from d2ope.reading.loading.segments import find_groups
 from d2ope.reading.logs.decisions import Decisions, Vocabulary, read_decisions
+from d2ope.reading.logs.lag import without_the_newest
 from d2ope.reading.logs.roles import Roles, find_roles
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.logs.states import Layout
 from d2ope.reading.logs.transitions import build_transitions, rewards_of
-from d2ope.reading.logs.usable import Arranged, arrange
+from d2ope.reading.logs.usable import Arranged, SetAside, arrange
 from d2ope.reading.partitions.keys import id_keys
 from d2ope.reading.partitions.pieces import Piece
 from d2ope.reading.tables import values
@@ -61,16 +62,21 @@ class Reader:
         """Only the first piece is given the states of the reference and of `q_at`."""
         spec, gamma, has_reference = self.spec, self.gamma, self.reference is not None
         rows, roles = self.with_roles(piece, notes)
+        is_new = None
+        if spec.lag:
+            last = self.vocabulary.last_time if self.vocabulary else None
+            rows, is_new = without_the_newest(rows, roles, spec.lag, last, notes)
+        aside = SetAside(None if piece.decided is None else ~piece.decided, is_new)
         decisions = read_decisions(rows, roles, spec, gamma, notes, self.vocabulary)
         arranged = arrange(
-            decisions, spec, gamma, has_reference, piece.decided, self.seed, notes, piece.keys
+            decisions, spec, gamma, has_reference, aside, self.seed, notes, piece.keys
         )
         others = (self.reference, self.q_at) if is_first else (None, None)
         log, layout = build_transitions(
             decisions, arranged, spec, gamma, *others, notes, has_reference=has_reference
         )
         outcomes = {name: rewards_of(name, decisions, arranged, notes) for name in roles.outcomes}
-        period, period_starts = audit.find_periods(decisions, arranged, notes)
+        period, period_starts = find_periods(decisions, arranged, piece.packed, notes)
         log = replace(log, period=period)
         return Checked(piece, decisions, arranged, log, outcomes, layout, period_starts)
 

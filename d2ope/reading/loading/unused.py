@@ -41,11 +41,37 @@ def sample_unused(
     # Units are numbered in a random order.
     unit = arranged.episode_unit[episodes.episode[places]]
     places = places[unit <= np.searchsorted(np.cumsum(np.bincount(unit)), spare.SAMPLE_ROWS)]
-    rows = episodes.row[places]
-    free = [c for c in frame.columns if c not in taken and not names.is_next(c, frame.columns)]
-    columns = [frame[name].gather(rows) for name in free[: spare.MOST_COLUMNS]]
-    columns += [] if packed is None else spare.unpacked(packed.gather(rows))
+    columns = spare_columns(frame, packed, episodes.row[places], taken)
     return Unused(places, [plain for one in columns if (plain := plain_values(one)) is not None])
+
+
+def spare_columns(
+    frame: pl.DataFrame,
+    packed: pl.Series | None,
+    rows: Ints,
+    taken: Collection[str] = (),
+    only: str | None = None,
+) -> list[pl.Series]:
+    """Those that are not `taken`, or the `only` one, at some rows that have them."""
+    free = [c for c in frame.columns if c not in taken and not names.is_next(c, frame.columns)]
+    free = [name for name in free if only in (None, name)][: spare.MOST_COLUMNS]
+    columns = [frame[name].gather(rows) for name in free]
+    if packed is not None and only not in free:
+        columns += spare.unpacked(packed.gather(rows), only)
+    return columns
+
+
+def as_times(column: pl.Series) -> pl.Series | None:
+    """None unless it holds dates or times, which may be written as text."""
+    plain = plain_values(column)
+    if plain is not None and plain.dtype == pl.String and _reads_as_times(plain):
+        plain = plain_values(cells.typed(plain))
+    return plain if plain is not None and isinstance(plain.dtype, pl.Date | pl.Datetime) else None
+
+
+def _reads_as_times(text: pl.Series) -> bool:
+    first = text.drop_nulls().head(200)
+    return first.str.contains(r"\d").all() and cells.typed(first).dtype.is_temporal()
 
 
 def plain_values(column: pl.Series) -> pl.Series | None:
@@ -71,7 +97,7 @@ def find_groupings(unused: Unused, arranged: Arranged, option: str) -> Groupings
     episodes, first, owner = np.unique(episode, return_index=True, return_inverse=True)
     codes: dict[str, Ints] = {}
     sizes = {}
-    for column in filter(_could_be_an_id, unused.columns):
+    for column in filter(could_be_an_id, unused.columns):
         of_rows = dense_codes(column)
         own = of_rows[first]
         members = np.bincount(own[own >= 0], minlength=1)
@@ -90,9 +116,9 @@ def find_groupings(unused: Unused, arranged: Arranged, option: str) -> Groupings
     return Groupings(episodes, units[episodes], codes, sizes, len(episodes) / len(units), option)
 
 
-def _could_be_an_id(column: pl.Series) -> bool:
+def could_be_an_id(column: pl.Series) -> bool:
     if column.dtype.is_float():
         return bool((column % 1 == 0).all())
     if column.dtype == pl.String:
-        return not cells.typed(column.drop_nulls().head(200)).dtype.is_temporal()
+        return not _reads_as_times(column)
     return column.dtype.is_numeric()

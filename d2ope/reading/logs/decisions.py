@@ -121,10 +121,12 @@ class Vocabulary:
         distinct: The values in the action column, or its extremes if it is continuous, and those in
             each state column of text.
         offered: The actions that `available` offers in some row.
+        last_time: On the clock of `lag`, if that is set.
     """
 
     distinct: Mapping[str, pl.Series] = field(default_factory=dict)
     offered: Sequence[Label] = ()
+    last_time: float | None = None
 
 
 def read_decisions(

@@ -11,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Field,
     FiniteFloat,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -31,6 +32,7 @@ DEFAULT_COLUMNS = {
 # The last two have no default column.
 ROLES = (*DEFAULT_COLUMNS, "weight", "time")
 Positive = Annotated[FiniteFloat, Field(gt=0), BeforeValidator(no_boolean)]
+NotNegative = Annotated[FiniteFloat, Field(ge=0), BeforeValidator(no_boolean)]
 
 
 class LogSpec(BaseModel):
@@ -76,6 +78,9 @@ class LogSpec(BaseModel):
         default=None, description="`gamma` applies for each such span of `step`."
     )
     time: str | None = Field(default=None, description="When each decision was made.")
+    lag: NotNegative | str | None = Field(
+        default=None, description="How long a reward takes to be complete."
+    )
     outcomes: Names = Field(default=(), description="More columns to value like the reward.")
     row_by_row: Names = Field(
         default=(), description="Policies that may be asked about a large log in pieces."
@@ -96,16 +101,16 @@ class LogSpec(BaseModel):
             raise ValueError("name one column here, and the others in `outcomes`")
         return value
 
-    @field_validator("discount_per", mode="before")
+    @field_validator("discount_per", "lag", mode="before")
     @classmethod
-    def _is_a_span(cls, value: Any) -> Any:
+    def _is_a_span(cls, value: Any, about: ValidationInfo) -> Any:
         if isinstance(value, timedelta):
             value = f"{value.total_seconds():f}s"
         if isinstance(value, str):
             try:
                 value = float(value)
             except ValueError:
-                if not parse_duration(value):
+                if not parse_duration(value) and about.field_name != "lag":
                     raise ValueError("it should be longer than 0") from None
         return value
 

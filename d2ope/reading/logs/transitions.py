@@ -94,7 +94,7 @@ def _discounts(
     ended = arranged.episodes.terminated[usable]
     if spec.discount_per is None or waits is None or step is None:
         return np.where(ended, 0.0, gamma), None
-    span = span_of(spec.discount_per, decisions.log, step)
+    span = span_of("discount_per", spec.discount_per, decisions.log, step)
     discount, elapsed = waits.discounts(gamma, span)[usable], waits.elapsed[usable] / span
     return np.where(ended, 0.0, discount), elapsed
 

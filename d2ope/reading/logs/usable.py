@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,13 @@ from d2ope.reading.logs.waits import Waits
 from d2ope.reading.tables import limits
 from d2ope.reading.tables.rows import Rows
 from d2ope.util.arrays import Flags, Ints
+
+
+class SetAside(NamedTuple):
+    """In the user's order, the rows that serve only as others' past and next states."""
+
+    outside_window: Flags | None
+    within_lag: Flags | None
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,7 @@ def arrange(
     spec: LogSpec,
     gamma: float,
     has_reference: bool,
-    decided: Flags | None,
+    aside: SetAside,
     seed: int,
     notes: Notes,
     key: Ints | None = None,
@@ -64,16 +72,20 @@ def arrange(
     episodes, episode_unit, rows_were_sampled = _episodes(
         decisions, spec, gamma, has_reference, key, notes
     )
-    counts = np.ones(len(episodes), dtype=bool) if decided is None else decided[episodes.row]
-    if decisions.weight is not None:
-        counts &= decisions.weight[episodes.row] != 0
+    counts = np.ones(len(episodes), dtype=bool)
+    weightless = None if decisions.weight is None else decisions.weight == 0
+    for reason, rows in {**aside._asdict(), "of_no_weight": weightless}.items():
+        if rows is not None:
+            counts = _without(rows[episodes.row], f"rows_{reason}", counts, notes)
     successors = states.find_successors(log, decisions.after, decisions.encoders, episodes)
     waits = Waits.of(log, step, episodes, notes) if gamma > 0 and step and spec.keeps_gaps else None
     if waits and spec.discount_per is not None:
         successors = successors.only_where(~np.isnan(waits.wait))
     # A window's lag has done this already.
-    if waits and decided is None:
-        counts &= ~waits.near_calendar_cut(episodes, successors.is_known, notes)
+    if waits and aside.outside_window is None:
+        is_near = waits.near_calendar_cut(episodes, successors.is_known, notes)
+        if is_near is not None:
+            counts = _without(is_near, "rows_near_the_end", counts, notes)
     if gamma > 0 and decisions.may_lack_rewards:
         is_unseen = (decisions.has_action & ~decisions.has_reward)[episodes.row] & counts
         episodes = endings.with_unseen_endings(episodes, successors.is_known, is_unseen, notes)
@@ -82,6 +94,12 @@ def arrange(
     if rows_were_sampled and not has_reference:
         is_start = is_start & _true_starts(decisions, notes)[episodes.row]
     return Arranged(episodes, episode_unit, successors, waits, counts, usable, is_start, by_step)
+
+
+def _without(rows: Flags, reason: str, counts: Flags, notes: Notes) -> Flags:
+    """Each row is counted under the first reason that leaves it out, so the counts add up."""
+    notes.count(**{reason: np.sum(counts & rows)})
+    return counts & ~rows
 
 
 def _episodes(

@@ -59,18 +59,14 @@ class Waits:
         discount: Floats = np.maximum(gamma ** (self.wait / span), LEAST_DISCOUNT)
         return discount
 
-    def near_calendar_cut(self, episodes: Episodes, has_next: Flags, notes: Notes) -> Flags:
+    def near_calendar_cut(self, episodes: Episodes, has_next: Flags, notes: Notes) -> Flags | None:
         """The decisions within the longest wait of the time at which logging stopped.
 
         There a long wait is lost more often than a short one, so none of them can count.
         """
         is_cut = episodes.is_last & ~episodes.terminated & ~has_next
         found = notes.settled("calendar cut", lambda: self._calendar_cut(episodes, is_cut))
-        if found is None:
-            return np.zeros(len(episodes), dtype=bool)
-        is_near: Flags = getattr(self, found[0]) > found[1]
-        notes.count(rows_near_the_end=(is_near & ~is_cut).sum())
-        return is_near
+        return None if found is None else np.asarray(getattr(self, found[0]) > found[1])
 
     def _calendar_cut(self, episodes: Episodes, is_cut: Flags) -> tuple[str, float] | None:
         """The clock on which logging stopped, and the last time on it that counts."""
@@ -86,14 +82,10 @@ class Waits:
         return None
 
 
-def span_of(discount_per: float | str, log: Rows, step: str) -> float:
-    """`discount_per` in the units of the step column's clock."""
-    holds_times = values.scalars(log.column(step)).dtype.is_temporal()
-    if holds_times != isinstance(discount_per, str):
+def span_of(option: str, span: float | str, log: Rows, name: str) -> float:
+    """An option's span in the units of a column's clock."""
+    holds_times = values.scalars(log.column(name)).dtype.is_temporal()
+    if holds_times != isinstance(span, str):
         kind, example = ("times", 'a span such as "1d"') if holds_times else ("numbers", "a number")
-        raise InputError(
-            f"`discount_per` is {discount_per!r}, and {step!r} holds {kind}. Give {example}."
-        )
-    if isinstance(discount_per, str):
-        return parse_duration(discount_per) / timedelta(microseconds=1)
-    return discount_per
+        raise InputError(f"`{option}` is {span!r}, and {name!r} holds {kind}. Give {example}.")
+    return parse_duration(span) / timedelta(microseconds=1) if isinstance(span, str) else span

@@ -87,9 +87,7 @@ def cut(
         else Rows(frame, log.title, numbers=numbers[kept])
     )
     # Every piece is rewritten, so that they keep the same types.
-    blanked = (
-        _without_outcomes(rows, roles, waiting) if waiting.any() or numbers is not None else []
-    )
+    blanked = without_outcomes(rows, roles, waiting) if waiting.any() or numbers is not None else []
     return Cut(
         clock.newest,
         window,
@@ -175,7 +173,7 @@ def usual_wait(longest: Ints, count: int) -> timedelta:
     return int(longest[math.ceil((count - 1) * FOLLOWED_SHARE) - count]) * _MICROSECOND
 
 
-def _without_outcomes(log: Rows, roles: Roles, waiting: Flags) -> list[pl.Series]:
+def without_outcomes(log: Rows, roles: Roles, waiting: Flags) -> list[pl.Series]:
     """What followed the last rows may be filled in later, and must not change a rerun."""
     rows = np.flatnonzero(waiting)
     blanked = {

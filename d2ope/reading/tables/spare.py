@@ -22,8 +22,8 @@ def split_off(frame: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series | None]:
     return (frame.drop(PACKED), frame[PACKED]) if PACKED in frame.columns else (frame, None)
 
 
-def unpacked(packed: pl.Series) -> list[pl.Series]:
+def unpacked(packed: pl.Series, only: str | None = None) -> list[pl.Series]:
     if not len(packed):
         return []
-    fields = pl.Struct(dict.fromkeys(json.loads(packed[0]), pl.String))
+    fields = pl.Struct(dict.fromkeys([only] if only else json.loads(packed[0]), pl.String))
     return [cells.typed(column) for column in packed.str.json_decode(fields).struct.unnest()]

@@ -164,5 +164,6 @@ def _warn_of_miscalibration(
             "propensities_miscalibrated",
             f"Action {actions[worst]!r} was taken {mean[worst]:.1f} times as often as the "
             f"propensities in {name!r} allow. The column must hold the logging policy's "
-            f"probability of the action that was taken. Correct it, or remove it.{pick_side}",
+            f"probability of the action that was taken: correct it.{pick_side} If it does, rows "
+            "were lost or repeated after the action was drawn: mend the export.",
         )
