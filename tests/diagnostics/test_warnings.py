@@ -320,7 +320,7 @@ PAIRS = {
         lambda: run(rollout((0.5, 0.5)).drop(columns="propensity"), gamma=0),
     ),
     "sample_ratio_mismatch": (
-        lambda: run(LOG[(LOG.action == 0) | (LOG.reward > 1)], gamma=0),
+        lambda: run(LOG[(LOG.action == 0) | (LOG.reward > LOG.x + 0.5)], gamma=0),
         lambda: run(LOG[LOG.x > 0], gamma=0),
     ),
     "estimator_left_out": (lambda: unseen(LOG.index == 3, also="mis"), sound),
