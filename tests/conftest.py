@@ -29,12 +29,17 @@ def pytest_configure(config):
         # Every core has a test on it, so a library's idle threads must not spin.
         OPENBLAS_NUM_THREADS="1",
         OMP_WAIT_POLICY="passive",
+        POLARS_MAX_THREADS="1",
+        # glibc would hand back each freed array's pages, and then fault them in again.
+        MALLOC_MMAP_THRESHOLD_=str(2**25),
+        MALLOC_TRIM_THRESHOLD_=str(2**27),
     )
 
 
 def pytest_collection_finish():
     """The collector would otherwise walk all of torch and Prefect again and again."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

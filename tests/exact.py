@@ -13,17 +13,20 @@ from d2ope.estimator.folds import split_log
 from d2ope.estimator.sums import Models, terms
 from d2ope.pipeline.estimate import LogChecks, RunContext, estimate_from_sums
 from d2ope.pipeline.held_out import Fits, sum_chunk, usual_reward_of
-from d2ope.util.arrays import draw
 
 
 def tabular_sample(task, episodes, steps, seed, fixed_starts=False):
     """Every episode has `steps` transitions, under a task that never terminates."""
     rng, tables = np.random.default_rng(seed), task.tables
-    states = [rng.choice(len(tables.start), episodes, p=tables.start)]
-    actions = []
-    for _ in range(steps):
-        actions.append(draw(tables.logging[states[-1]], rng))
-        states.append(draw(tables.moves[states[-1], actions[-1]], rng))
+    states, actions = [rng.choice(len(tables.start), episodes, p=tables.start)], []
+    # Every state's move at every step is drawn at once, which leaves the loop only look-ups.
+    for_action, for_move = rng.random((steps, 2, episodes, 1, 1)).swapaxes(0, 1)
+    chosen = np.sum(tables.logging.cumsum(axis=1) <= for_action, axis=3)
+    moves = tables.moves.cumsum(axis=2)[np.arange(len(tables.start)), chosen]
+    reached, each = np.sum(moves <= for_move, axis=3), np.arange(episodes)
+    for step in range(steps):
+        actions.append(chosen[step, each, states[-1]])
+        states.append(reached[step, each, states[-1]])
     state, action, following = (np.array(x).T.ravel() for x in (states[:-1], actions, states[1:]))
     return Sample(
         states=States(tables.features.astype(np.float32), (StateColumn("x0"),)),

@@ -61,7 +61,9 @@ class TabularNuisances:
         return Towers(self.t[at].reshape(-1, width), flags[at], v_mean)
 
     def _index(self, sample: Sample) -> Ints:
-        return self.task.index(sample.states.to_pandas().to_numpy(dtype=float))
+        states = sample.states
+        scale, centre = np.transpose([(one.scale, one.centre) for one in states.columns])
+        return self.task.index(states.values * scale + centre)
 
 
 class NoisyCircle(Circle):
