@@ -48,6 +48,7 @@ def evaluate(
     horizon: int | None = None,
     available: str | None = None,
     weight: str | None = None,
+    count: str | None = None,
     missing_rewards: Literal["error", "zero", "at_random"] = "error",
     gaps: Literal["cut", "keep"] | None = None,
     discount_per: str | float | timedelta | None = None,
@@ -95,6 +96,8 @@ def evaluate(
         horizon: Counts only this many steps of each episode.
         available: The actions on offer in each row: flags such as "can_*", or a column of lists.
         weight: The column of sampling weights: one over the chance that the row was kept.
+        count: The column that says how many identical, independent decisions each row stands for,
+            as after a GROUP BY. It needs `gamma` 0.
         missing_rewards: What a blank reward means: an "error", "zero", or missing "at_random"
             given the state and the action.
         gaps: At a long wait, "cut" if decisions are missing there, or "keep" if none is.

@@ -94,3 +94,25 @@ def ovens(resets=True, count=120, steps=15, seed=0):
         x[:, -1] = rng.normal(0, 0.3, count)
     log["episode_id"], log["step"] = np.divmod(log.index, steps)
     return log.assign(x=x[:, :-1].ravel(), next_x=x[:, 1:].ravel(), reward=x[:, :-1].ravel())
+
+
+def gym_test(novelty=0.0, members=600, weeks=6, share=0.5, seed=0):
+    """Each member keeps one plan. Plan 1 costs 0.2 a week, and draws their visits x from 0 to 1.
+
+    It also earns `novelty` in the first week, and half as much in each week after.
+    """
+    rng = np.random.default_rng([seed, 1])
+    plan, x = 1 * (rng.random(members) < share), rng.normal(size=(members, weeks))
+    for week in range(1, weeks):
+        x[:, week] = 0.7 * x[:, week - 1] + 0.3 * plan + 0.7 * x[:, week]
+    member, week = np.divmod(np.arange(x.size), weeks)
+    log = pd.DataFrame({"episode_id": member, "step": week, "x": x.ravel(), "action": plan[member]})
+    return log.assign(
+        reward=log.x + log.action * (novelty / 2**week - 0.2) + rng.normal(0, 0.7, x.size),
+        propensity=np.where(log.action, share, 1 - share),
+    )
+
+
+def gym_lift(gamma, novelty=0.0, weeks=1000):
+    week = np.arange(weeks)
+    return float(gamma**week @ (1 - 0.7**week - 0.2 + novelty * 0.5**week))

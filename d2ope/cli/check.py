@@ -45,9 +45,11 @@ def check(
         problem, seed = _load(file, options, seed)
         summary = summarise(problem)
 
-        from d2ope.pipeline.survey import survey_log
+        from d2ope.pipeline.survey import survey_draws, survey_log
 
         summary["findings"] += map(asdict, survey_log(problem))
+        if not problem.samples:
+            summary["findings"] += map(asdict, survey_draws(problem, seed))
         summary["policies"] = _overlaps(problem, seed) if problem.samples else []
     if as_json:
         typer.echo(json.dumps(summary, indent=2, allow_nan=False))

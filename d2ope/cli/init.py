@@ -23,6 +23,7 @@ def init(
 ) -> None:
     """Draft a job file from a log, and mark what you must decide."""
     from d2ope.jobs.draft import MARK, draft_job
+    from d2ope.jobs.first_look import findings_as_proposed
     from d2ope.jobs.proposal import propose
     from d2ope.reading.tables import limits
     from d2ope.reading.tables.formats.database import only_table
@@ -41,7 +42,8 @@ def init(
     else:
         name = log.name.partition(".")[0].strip("*?") or output.stem
         warehouse, keys = "warehouse.duckdb", {"path": path} | ({"table": table} if table else {})
-    text = draft_job(name, warehouse, keys, propose(frame), frame.columns)
+    proposal = propose(frame)
+    text = draft_job(name, warehouse, keys, proposal, frame.columns)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         with output.open("x", encoding="utf-8") as file:
@@ -50,10 +52,12 @@ def init(
         raise InputError(f"{output} cannot be written: {error.strerror}.") from None
 
     marked = [line for line in enumerate(text.split("\n"), 1) if f"# {MARK}:" in line[1]]
+    found = [f"  {one.message} [{one.code}]" for one in findings_as_proposed(frame, proposal)]
     lines = [
         f"Wrote {output}. Settle these lines:",
         "",
         *(f"{number:>4}  {line}" for number, line in marked),
+        *(["", "Read as drafted, the log raises these:", "", *found] if found else []),
         "",
         f"Then: d2ope check {shlex.quote(str(output))}",
     ]

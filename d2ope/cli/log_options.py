@@ -77,6 +77,9 @@ class LogOptions:
     weight: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="One over the chance that a row was kept.")
     ] = None
+    count: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="How many decisions a row stands for.")
+    ] = None
     missing_rewards: Annotated[
         str | None, typer.Option(metavar="HOW", help="error, zero or at_random.  [default: error]")
     ] = None

@@ -11,11 +11,12 @@ import numpy as np
 from d2ope.core.labels import Label
 from d2ope.core.problem import Problem
 from d2ope.core.transitions import Sample
+from d2ope.estimator.row_sums import effective_count
 
 _LEFT_OUT = {
     "rows_outside_window": "before the window or within its lag (only past and next states)",
     "rows_within_lag": "within `lag` of the log's last time",
-    "rows_of_no_weight": "with a weight of 0",
+    "rows_of_no_weight": "with a weight or a count of 0",
     "rows_without_next_state": "with no next state (the last of a cut episode, or before a gap)",
     "endings_dropped": "terminated, to match the loss of continuing rows",
     "rows_near_the_end": "within the longest wait of the log's end",
@@ -54,8 +55,8 @@ def summarise_overlap(
     effective_rows = None
     if sample.propensity is not None:
         weights = sample.row_weights * sample.target_likelihood / sample.propensity
-        effective_rows = float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
-        effective_rows *= transitions / len(sample)
+        effective_rows = effective_count(weights.sum(), weights @ (weights / sample.counts))
+        effective_rows *= transitions / sample.counts.sum()
     return {
         "agreement": float(np.average(sample.target_probability, weights=sample.weight)),
         "effective_rows": effective_rows,
@@ -80,6 +81,8 @@ def describe(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     counts = summary["counts"]
     yield "Rows", f"{counts['rows']:,}"
     yield "Transitions", f"{counts['transitions']:,}"
+    if "decisions" in counts:
+        yield "", f"which stand for {counts['decisions']:,} decisions"
     lost = [f"{counts[key]:,} {why}" for key, why in _LEFT_OUT.items() if counts.get(key)]
     yield from _under("Left out", lost or ["no rows"])
     yield "Episodes", _episodes(counts)

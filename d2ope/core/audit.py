@@ -29,6 +29,7 @@ class SampledDecisions:
     propensity: Floats | None
     weight: Floats
     episode: Ints
+    step: Ints
     terminated: Flags
     left_out: Flags
 

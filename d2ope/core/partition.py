@@ -72,10 +72,11 @@ class Partition:
         here = self.groups[log.state]
         return Totals(
             transitions=len(log),
+            decisions=int(log.counts.sum()),
             terminations=log.terminations,
-            starts=len(log.start),
+            starts=len(log.start) if log.start_count is None else int(log.start_count.sum()),
             timed=timed,
-            actions=np.bincount(log.action, minlength=len(log.actions)),
+            actions=np.bincount(log.action, log.count, len(log.actions)).astype(np.int64),
             weight=Spread.of(log.weight),
             start_weight=Spread.of(log.start_weight),
             propensity=Spread.of(log.propensity),
@@ -88,7 +89,7 @@ class Partition:
             ),
             group_names=self.group_names,
             group_rows=_by_group(here),
-            group_starts=_by_group(self.groups[log.start]),
+            group_starts=_by_group(self.groups[log.start], log.start_count),
             group_exits=_by_group(np.where(here != self.groups[log.next_state], here, np.nan)),
         )
 
@@ -175,13 +176,11 @@ def _scaled(weight: Floats | None, whole: Spread) -> Floats | None:
     return weight / whole.mean if weight is not None and whole.varies else None
 
 
-def _by_group(codes: Floats) -> Counter[Group]:
-    return Counter(
-        {
-            (spec, float(code)): int(count)
-            for spec, column in enumerate(codes.T)
-            for code, count in zip(
-                *np.unique(column[~np.isnan(column)], return_counts=True), strict=True
-            )
-        }
-    )
+def _by_group(codes: Floats, counts: Floats | None = None) -> Counter[Group]:
+    found: Counter[Group] = Counter()
+    for spec, column in enumerate(codes.T):
+        is_known = ~np.isnan(column)
+        distinct, place = np.unique(column[is_known], return_inverse=True)
+        totals = np.bincount(place, None if counts is None else counts[is_known])
+        found.update({(spec, float(c)): int(n) for c, n in zip(distinct, totals, strict=True)})
+    return found

@@ -66,6 +66,7 @@ class Spread:
 @dataclass(frozen=True)
 class Totals:
     """Attributes:
+    decisions: How many the transitions stand for, which is more with `count`.
     timed: The rows that `discount_per` discounts otherwise than by their step.
     actions: How often each was taken.
     rewards: By outcome, with None for the reward.
@@ -75,6 +76,7 @@ class Totals:
     """
 
     transitions: int
+    decisions: int
     terminations: int
     starts: int
     timed: int
@@ -107,13 +109,13 @@ class Totals:
     def summary(self, outcome: str | None, segment: str | None, learned_from: int) -> LogSummary:
         rewards = self.rewards[outcome]
         return LogSummary(
-            self.transitions,
+            self.decisions,
             self.terminations,
             self.starts if segment is None else self.group_starts[self.segments[segment]],
             rewards,
             self.weight.varies or self.start_weight.varies,
             rewards.count < self.transitions,
-            learned_from,
+            learned_from if learned_from < self.transitions else self.decisions,
         )
 
 

@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 # The fields of `Transitions` that have an entry for each row, and that a plain log does without.
 OPTIONAL_ROWS = (
     *("weight", "known_propensity", "seen_reward", "chance_seen"),
-    *("elapsed", "period", "position"),
+    *("elapsed", "period", "position", "is_drawn", "count"),
 )
 OF_ROWS = (
     *("state", "next_state", "action", "reward", "discount", "propensity", "episode", "step"),
     *OPTIONAL_ROWS,
 )
-OF_STARTS = ("start", "start_episode", "start_weight")
+OF_STARTS = ("start", "start_episode", "start_weight", "start_count")
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class StateColumn:
 
     Attributes:
         offers: For a column of 1 and 0 that says whether an action is available, that action.
+        is_arm: Whether it holds an earlier action, in a log whose episodes each keep one.
     """
 
     name: str
@@ -40,6 +41,7 @@ class StateColumn:
     scale: float = 1.0
     levels: tuple[str, ...] = ()
     offers: int | None = None
+    is_arm: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,10 @@ class States:
     def memo(self) -> dict[Any, Any]:
         """Work on these states that no policy affects, so that all policies can share it."""
         return {}
+
+    @property
+    def arm_columns(self) -> frozenset[int]:
+        return frozenset(at for at, column in enumerate(self.columns) if column.is_arm)
 
     def to_pandas(self) -> pd.DataFrame:
         """The states in the log's own units and labels, to float32 precision."""
@@ -99,6 +105,10 @@ class Transitions:
         period: Which part of the log's time each row lies in, numbered from 0, or else -1.
         action_range: Where the action is a number. `actions` are then its bins, `position` is where
             each row's own number lies in it, and a propensity is a density.
+        is_drawn: Where each episode keeps one action, marks its first row. The others carry that
+            row's propensity.
+        count: How many identical, independent decisions each row stands for. Its weight includes
+            that. `start_count` likewise.
     """
 
     states: States
@@ -125,6 +135,9 @@ class Transitions:
     period: Ints | None = field(default=None, kw_only=True)
     action_range: ActionRange | None = field(default=None, kw_only=True)
     position: Floats | None = field(default=None, kw_only=True)
+    is_drawn: Flags | None = field(default=None, kw_only=True)
+    count: Floats | None = field(default=None, kw_only=True)
+    start_count: Floats | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.state)
@@ -136,6 +149,19 @@ class Transitions:
     @property
     def row_weights(self) -> Floats:
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def counts(self) -> Floats:
+        return np.ones(len(self)) if self.count is None else self.count
+
+    @property
+    def mean_count(self) -> float:
+        return float(self.count.mean()) if self.count is not None and len(self) else 1.0
+
+    @property
+    def draw_weights(self) -> Floats:
+        """The rows' weights where an action was drawn, and 0 where one was only kept."""
+        return self.row_weights if self.is_drawn is None else self.row_weights * self.is_drawn
 
     @property
     def start_weights(self) -> Floats:
@@ -303,6 +329,7 @@ class Sample(Transitions):
             start=self.start[starts],
             start_episode=None if self.start_episode is None else self.start_episode[starts],
             start_weight=None if self.start_weight is None else self.start_weight[starts],
+            start_count=None if self.start_count is None else self.start_count[starts],
             members=segment.members,
             is_closed=segment.is_closed,
         )

@@ -12,6 +12,7 @@ from d2ope.diagnostics.clusters import episode_scores, find_clustering, sum_by_e
 from d2ope.diagnostics.drift import drift_findings, sum_by_period
 from d2ope.diagnostics.propensities import PropensitySums, propensity_findings, sum_propensities
 from d2ope.diagnostics.thin_categories import thin_category_findings
+from d2ope.estimator.folds import Split
 from d2ope.estimator.sums import Terms
 from d2ope.util.arrays import Floats, Ints
 
@@ -44,13 +45,13 @@ def sum_for_checks(
 def check_findings(
     sums: CheckSums,
     sample: Sample,
+    split: Split,
     audit: Audit,
     figures: Mapping[str, float],
     estimate: float,
     error: float,
 ) -> Iterator[Finding]:
-    repeats, unsupported = int(figures["repeats"]), figures["unsupported_share"]
-    yield from propensity_findings(sums.propensities, sample, repeats, unsupported)
+    yield from propensity_findings(sums.propensities, sample, split, figures["unsupported_share"])
     yield from thin_category_findings(sample)
     yield from drift_findings(sums.by_period, audit, figures["mean_weight"], estimate, error)
     if clustering := find_clustering(episode_scores(sums.by_episode), audit.groupings):

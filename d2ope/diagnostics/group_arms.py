@@ -9,16 +9,18 @@ from scipy.stats import f as f_distribution
 
 from d2ope.core.audit import Excerpt
 from d2ope.core.results import Finding, Verdict
-from d2ope.core.transitions import Transitions
+from d2ope.core.target import target_distribution
+from d2ope.core.transitions import Sample
 from d2ope.diagnostics.clusters import LEAST_RATIO
 from d2ope.diagnostics.relations import LikeRows
 from d2ope.diagnostics.suspicions import Suspicion
-from d2ope.estimator.folds import MIN_UNITS, Split
+from d2ope.estimator.folds import Split
 from d2ope.util.arrays import Floats, Ints
 from d2ope.util.contingency import is_fixed_within, joint_codes
 from d2ope.util.text import quoted
 
 BY_CHANCE = 0.01
+LEAST_SHARE = 0.01
 # From this many times the variance, the interval is under half as wide as it should be.
 SEVERE_RATIO = 4.0
 
@@ -46,17 +48,24 @@ def unnamed_groups(excerpt: Excerpt, name: str) -> Iterator[Suspicion]:
         yield Suspicion(finding, explains=("unnamed_clusters", "sample_ratio_mismatch"))
 
 
-def few_groups_findings(log: Transitions, split: Split) -> Iterator[Finding]:
-    """Too few units or episodes to hold any out are cut up, which counts each many times."""
-    unit = log.episode_unit[log.episode]
-    units = np.count_nonzero(np.bincount(unit))
-    if 1.5 * units <= split.clusters and is_fixed_within(unit, log.action):
+def few_groups_findings(sample: Sample, split: Split) -> Iterator[Finding]:
+    """One group cannot show how groups differ. Too few to hold any out count many times each."""
+    unit = sample.episode_unit[sample.episode]
+    units, cause = np.count_nonzero(np.bincount(unit)), None
+    if split.by_arm:
+        groups = np.bincount(sample.action[np.unique(unit, return_index=True)[1]])
+        shares = target_distribution(sample, sample.state).mean(axis=0)[: len(groups)]
+        if len(alone := np.flatnonzero((groups == 1) & (shares >= LEAST_SHARE))):
+            cause = f"only one of them has action {sample.actions[alone[0]]!r}"
+    elif 1.5 * units <= split.clusters and is_fixed_within(unit, sample.action):
+        cause = "they are too few to hold any out"
+    if cause:
         yield Finding(
             "too_few_groups",
             "unreliable",
-            f"The action is fixed within each of only {units} groups, so they are the sample, and "
-            f"the interval is too narrow. With {MIN_UNITS} or more, name their column as `unit`. "
-            "With fewer, compare the groups' own means, or draw the actions within each group.",
+            f"The action is fixed within each of {units} groups, so they are the sample, and "
+            f"{cause}. The interval is then too narrow. Give each action to at least two groups, "
+            "or draw the actions within each group.",
         )
 
 

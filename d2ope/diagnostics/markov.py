@@ -33,7 +33,7 @@ def markov_gain(log: Transitions, rows: Ints, encoder: Encoder, rng: np.random.G
     outcomes, earlier = (_outcomes(log, at, encoder) for at in (rows, rows - 1))
     moving = log.discount[rows, None] > 0
     past = np.column_stack([earlier, before[:, encoder.width :]])
-    smooth = np.column_stack([now, _nonlinear_features(now, len(encoder.numeric), rng)])
+    smooth = np.column_stack([now, nonlinear_features(now, len(encoder.numeric), rng)])
     if not moving.all():
         smooth = np.column_stack([smooth, moving * now, moving])
     # Whole stretches are held out, or the models could memorise what each episode hides.
@@ -86,7 +86,7 @@ def _described(log: Transitions, rows: Ints, encoder: Encoder) -> Floats:
     return np.column_stack([encoder(log.states[log.state[rows]]), action]).astype(np.float64)
 
 
-def _nonlinear_features(inputs: Floats, numeric: int, rng: np.random.Generator) -> Floats:
+def nonlinear_features(inputs: Floats, numeric: int, rng: np.random.Generator) -> Floats:
     """A square and two hinges for each number, and random tanh units across them all."""
     numbers = inputs[:, : min(numeric, MAX_INPUTS // 3)]
     frequencies = rng.normal(0, inputs.shape[1] ** -0.5, (inputs.shape[1], 32))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from d2ope.core.audit import Excerpt, SampledDecisions
 from d2ope.core.transitions import Transitions
 from d2ope.diagnostics.fixed_reward import fixed_reward
+from d2ope.diagnostics.forecast import changing_effects
 from d2ope.diagnostics.group_arms import unnamed_groups
 from d2ope.diagnostics.left_out import left_out_rows, unseen_at_endings
 from d2ope.diagnostics.repeats import copied_rows, outcome_on_every_row, rows_by_action
@@ -30,12 +31,16 @@ def _of_decisions(
     else:
         yield from left_out_rows(decisions, reward, log.actions)
         yield from unseen_at_endings(decisions, reward)
+        yield from changing_effects(log, decisions, reward)
 
 
 def _of_excerpt(excerpt: Excerpt, reward: str) -> Iterator[Suspicion]:
     if excerpt.log.gamma > 0:
         yield from outcome_on_every_row(excerpt, reward)
         yield from next_states_after_reset(excerpt)
+    elif excerpt.log.count is not None:
+        # Its rows are copies by design, and no unit has several.
+        pass
     elif copies := list(copied_rows(excerpt, reward)):
         # Copies would also pass for rows that the action made, and for groups.
         yield from copies

@@ -11,12 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import poisson
 
 from d2ope.core.audit import Reached
 from d2ope.core.labels import Label
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, States, Transitions
-from d2ope.util.arrays import Floats, Ints, sum_by
+from d2ope.util.arrays import Flags, Floats, Ints, sum_by
 from d2ope.util.memo import remembered
 
 BINS = 48
@@ -25,6 +26,7 @@ MAX_RATIO = 25.0
 # ...unless it still has this many examples.
 ENOUGH_EXAMPLES = 30
 MOST_VALUES = 100
+BY_CHANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,14 @@ class Overlap:
         taken: How often the log did. Both are weighted.
         examples: In how many rows it did.
         visited: Like `wanted`, in the states that the target comes to from its own starts.
+        draws: Where only an episode's first row counts, how many such rows each set has. Else 0.
     """
 
     wanted: Floats
     taken: Floats
     examples: Floats
     visited: Floats
+    draws: Floats
 
     def __add__(self, other: Overlap) -> Overlap:
         return Overlap(**{name: own + vars(other)[name] for name, own in vars(self).items()})
@@ -59,10 +63,17 @@ class Overlap:
         counts = np.minimum(self.wanted, visited), self.taken, self.examples, visited
         wanted, taken, examples, visited = (one.cumsum(axis=2) / repeats for one in counts)
         scarce = (wanted > MAX_RATIO * (taken + 0.5)) & (examples < ENOUGH_EXAMPLES)
+        if self.draws.any():
+            scarce &= self._is_beyond_chance(wanted, taken, repeats)
         lacking = scarce | ((taken if however_few else taken[:, :, -1:]) == 0)
         totals = np.maximum(visited[:, :, -1].sum(axis=1, keepdims=True), 1e-9)
         shares = max((visited * lacking).max(axis=2) / totals, key=np.sum)
         return {actions[a]: float(shares[a]) for a in np.argsort(-shares) if shares[a] > 0}
+
+    def _is_beyond_chance(self, wanted: Floats, taken: Floats, repeats: int) -> Flags:
+        """With one draw for each episode, a small arm is often absent from a few dozen by luck."""
+        rate = taken[:, :, -1:] * repeats / self.draws.clip(1e-9)[:, None, None]
+        return np.asarray((rate * MAX_RATIO < 1) | (poisson.cdf(taken, rate * wanted) < BY_CHANCE))
 
 
 def _totals(counts: Floats) -> Floats:
@@ -95,7 +106,7 @@ def count_overlap(sample: Sample, logging: Floats, reached: Reached) -> Overlap:
         chances = weight[:, None] * target_distribution(sample, states)
         return sum_by(cell.ravel(), chances.ravel(), count * BINS)
 
-    cell, weight = cells(sample.state), sample.row_weights
+    cell, weight = cells(sample.state), sample.draw_weights * sample.mean_count
     own_cell = cell[np.arange(len(sample)), sample.action]
     sets = [sample.reachable, *([] if sample.members is None else [sample.members[sample.state]])]
     wanted = visited = [by_target(cell, sample.state, weight * rows) for rows in sets]
@@ -106,9 +117,11 @@ def count_overlap(sample: Sample, logging: Floats, reached: Reached) -> Overlap:
         inside = np.all([np.isin(values[:, at], kept) for at, kept in reached.items()], axis=0)
         visited = [by_target(cell, sample.state, weight * rows * inside) for rows in sets]
     taken = [sum_by(own_cell[rows], weight[rows], count * BINS) for rows in sets]
-    examples = [np.bincount(own_cell[rows], minlength=count * BINS) for rows in sets]
+    drawn = sample.counts * (weight > 0)
+    examples = [sum_by(own_cell[rows], drawn[rows], count * BINS) for rows in sets]
     counts = np.array([wanted, taken, examples, visited], dtype=float)
-    return Overlap(*counts.reshape(4, len(sets), count, BINS))
+    draws = np.array([weight @ rows for rows in sets]) * (sample.is_drawn is not None)
+    return Overlap(*counts.reshape(4, len(sets), count, BINS), draws=draws)
 
 
 def reached_from_reference(log: Transitions) -> Reached:

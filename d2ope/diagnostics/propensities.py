@@ -16,6 +16,7 @@ from scipy.stats import t as t_distribution
 
 from d2ope.core.results import Finding
 from d2ope.core.transitions import Sample, Transitions
+from d2ope.estimator.folds import Split
 from d2ope.util.arrays import Floats, Ints, subsample_indices, sum_by
 from d2ope.util.contingency import bands, pearson_statistic
 
@@ -55,7 +56,7 @@ def sum_propensities(
     sample: Sample, logging: Floats, row_cluster: Ints, clusters: int
 ) -> PropensitySums:
     """`logging` is q at each row, from a model that was not fitted on these rows."""
-    logged, weight = _logged(sample), sample.row_weights
+    logged, weight = _logged(sample), sample.draw_weights
     gains, untried = np.zeros(len(LAMBDAS)), 0.0
     count = logging.shape[1]
     inverse: Floats = np.zeros((clusters, 0))
@@ -71,15 +72,18 @@ def sum_propensities(
             cell = row_cluster * count + sample.action
             inverse = sum_by(cell, weight / chance, clusters * count).reshape(clusters, count)
     sizes, taken = sum_by(row_cluster, weight, clusters), sum_by(sample.action, weight, count)
-    totals = float(weight.sum()), float(weight @ weight)
+    totals = float(weight.sum()), float(weight @ (weight / sample.counts))
     return PropensitySums(gains, *totals, untried, inverse, sizes, taken)
 
 
 def propensity_findings(
-    sums: PropensitySums, sample: Sample, repeats: int, unsupported: float
+    sums: PropensitySums, sample: Sample, split: Split, unsupported: float
 ) -> Iterator[Finding]:
     """`unsupported` is the share of the target's decisions that the log lacks in similar states."""
-    gains = sums.gains / repeats * sums.weight / sums.weight_squared
+    if not sums.weight:
+        return
+    draws = sums.weight**2 / sums.weight_squared / split.repeats
+    gains = sums.gains / sums.weight * (min(draws, split.clusters) if split.by_arm else draws)
     is_contradicted = logsumexp(gains) - np.log(len(gains)) > np.log(ODDS)
     mismatch = _mismatch(sums)
     if mismatch and not (is_contradicted and _state_adds_to_totals(sums)):
@@ -147,7 +151,7 @@ def _telling_column(log: Transitions) -> str | None:
     """The state column across whose bands the actions, weighted by 1 / p, are least even."""
     logged, rows = _logged(log), subsample_indices(len(log), ROWS_TO_NAME_A_COLUMN)
     assert logged is not None
-    inverse, scores = np.nan_to_num(log.row_weights / logged)[rows], []
+    inverse, scores = np.nan_to_num(log.draw_weights / logged)[rows], []
     for values in log.states.values[log.state[rows]].T:
         statistic, freedom = pearson_statistic(bands(values), log.action[rows], inverse)
         scores.append((statistic - freedom) / np.sqrt(2 * freedom))

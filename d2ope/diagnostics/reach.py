@@ -41,6 +41,11 @@ def measure_departure(
 ) -> Departure:
     if not sample.gamma:
         return Departure()
+    if sample.is_drawn is not None:
+        # The states of the other arms say nothing of where this one has been.
+        sample = sample.with_only(
+            np.flatnonzero(sample.target_probability), np.arange(len(sample.start))
+        )
     sample = subsample(sample, MOST_ROWS)
     if sample.propensity is None:
         logging = logging_at_rows(sample, logging_policy)[np.arange(len(sample)), sample.action]
@@ -59,7 +64,7 @@ def unsupported_states(sample: Sample, logging_policy: Callable[[States], Floats
     logging = logging_at_rows(sample, logging_policy)
     target = target_distribution(sample, sample.state)
     logging = np.pad(logging, ((0, 0), (0, target.shape[1] - logging.shape[1])))
-    weight = sample.row_weights * sample.reachable
+    weight = sample.draw_weights * sample.reachable
     lacking = weight * (target * (target > MAX_RATIO / 2 * logging)).sum(axis=1)
     if not lacking.any():
         return ""

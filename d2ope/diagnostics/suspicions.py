@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from d2ope.core.results import Finding
+from d2ope.core.transitions import Sample
 
 
 class Suspicion(NamedTuple):
@@ -15,11 +16,16 @@ class Suspicion(NamedTuple):
     Attributes:
         at_stake: How far that could move the mean reward of one decision.
         explains: The codes of warnings that this cause raises too, whose remedies would mislead.
+        action: The only one that it is about, by its place in the log's actions.
     """
 
     finding: Finding
     at_stake: float = math.inf
     explains: tuple[str, ...] = ()
+    action: int | None = None
+
+    def bears_on(self, sample: Sample) -> bool:
+        return self.action is None or sample.is_logged or bool(sample.policy[:, self.action].any())
 
 
 def with_those_that_matter(

@@ -10,7 +10,14 @@ import numpy as np
 from d2ope.core.partition import Partition
 from d2ope.core.settings import Settings
 from d2ope.core.whole import WholeLog, buckets_of
-from d2ope.estimator.folds import SamplingUnits, Split, UnitSplit, plan_for, split_log
+from d2ope.estimator.folds import (
+    SamplingUnits,
+    Split,
+    UnitSplit,
+    plan_for,
+    plan_for_groups,
+    split_log,
+)
 
 
 class Splitter(Protocol):
@@ -43,7 +50,10 @@ def splitter_for(whole: WholeLog, settings: Settings) -> Splitter:
         return _OfOnlyPartition(split_log(whole.samples.fair.log, settings))
     of_episodes, of_units = np.count_nonzero(whole.buckets[:, 0], axis=1)
     transitions, horizon = whole.totals.transitions, whole.samples.fair.log.horizon
-    plan = plan_for(transitions, horizon, int(of_units) if whole.has_units else None, settings)
+    group = buckets_of(whole.samples.fair, transitions, by_unit=True)[0]
+    plan = plan_for_groups(whole.samples.fair.log, group, whole.buckets[1, 0], settings)
+    units = int(of_units) if whole.has_units else None
+    plan = plan or plan_for(transitions, horizon, units, settings)
     rows, starts = whole.buckets[int(plan.by_unit)]
     if not plan.by_unit:
         plan = plan._replace(folds=max(2, min(plan.folds, of_episodes // plan.blocks)))

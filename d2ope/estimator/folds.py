@@ -17,12 +17,14 @@ import numpy as np
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Transitions
 from d2ope.errors import InputError
+from d2ope.estimator.groups import arms_of_groups
 from d2ope.util.arrays import Flags, Ints, some_of
 
 MIN_SAMPLING_UNITS = 20
 MIN_UNITS = 10
 MIN_STARTS = 10
 MIN_BLOCKS = 5
+MIN_BLOCKS_OF_GROUPS = 2
 MAX_CLUSTERS = 400
 MAX_SUBCLUSTERS = 32 * MAX_CLUSTERS
 # Below so many transitions: so many folds, and so many repeated splits. Where the log is small,
@@ -51,6 +53,7 @@ class Split:
     Attributes:
         folds: Those of every repeat, one repeat after another.
         units_kept_whole: False where there were too few units to hold any out.
+        by_arm: Whether each cluster is a group that was given one action.
     """
 
     row_subcluster: Ints
@@ -59,6 +62,7 @@ class Split:
     folds: tuple[Fold, ...]
     repeats: int
     units_kept_whole: bool
+    by_arm: bool = False
 
     @property
     def clusters(self) -> int:
@@ -112,6 +116,7 @@ class FoldPlan(NamedTuple):
     """Attributes:
     by_unit: Whether the sampling units are the user's units.
     blocks: How many clusters each fold needs.
+    arms: The action of each sampling unit, where they are few and each keeps one.
     """
 
     folds: int
@@ -119,6 +124,7 @@ class FoldPlan(NamedTuple):
     by_unit: bool
     units_kept_whole: bool
     blocks: int
+    arms: Ints | None = None
 
     @property
     def least(self) -> int:
@@ -129,7 +135,30 @@ class FoldPlan(NamedTuple):
 def plan_folds(log: Transitions, settings: Settings) -> FoldPlan:
     logged = np.flatnonzero(np.bincount(log.episode))
     units = len(np.unique(log.episode_unit[logged]))
-    return plan_for(len(log), log.horizon, units if units < len(logged) else None, settings)
+    of_rows = log.episode_unit[log.episode]
+    sizes = np.bincount(of_rows, minlength=log.episode_unit.max() + 1)
+    return plan_for_groups(log, of_rows, sizes, settings) or plan_for(
+        len(log), log.horizon, units if units < len(logged) else None, settings
+    )
+
+
+def plan_for_groups(
+    log: Transitions, group: Ints, sizes: Ints, settings: Settings
+) -> FoldPlan | None:
+    """Groups that each keep one action are never cut up, and every fold gets its share of each arm.
+
+    `log` may be a sample. `group` is that of each of its rows, and `sizes` are the whole log's.
+    """
+    count = int(np.count_nonzero(sizes))
+    blocks = MIN_BLOCKS if count >= 2 * MIN_BLOCKS else MIN_BLOCKS_OF_GROUPS
+    blocks = max(blocks, settings.order if settings.order != "auto" else 0)
+    if not 2 * blocks <= count <= MAX_CLUSTERS:
+        return None
+    if (arms := arms_of_groups(group, log.action, len(sizes))) is None:
+        return None
+    folds, repeats = folds_and_repeats(sizes.sum(), settings, log.horizon)
+    rarest = int(np.unique(arms[sizes > 0], return_counts=True)[1].min())
+    return FoldPlan(max(2, min(folds, rarest, count // blocks)), repeats, True, True, blocks, arms)
 
 
 def folds_and_repeats(
@@ -182,12 +211,16 @@ class UnitSplit:
         subcluster = _assign_subclusters(rows, rng)
         cluster = subcluster % MAX_CLUSTERS
         sizes = np.bincount(cluster, rows).astype(np.int64)
-        are_fixed = np.count_nonzero(starts) < max(MIN_STARTS, 2 * plan.folds)
+        enough = min(max(MIN_STARTS, 2 * plan.folds), len(sizes))
+        are_fixed = np.count_nonzero(starts) < enough
+        arm = np.zeros(len(sizes), dtype=np.int64)
+        if plan.arms is not None:
+            arm[cluster[rows > 0]] = plan.arms[rows > 0]
         has_start = np.bincount(cluster, starts * (not are_fixed)) > 0
         assigned = [
             fold
             for _ in range(plan.repeats)
-            for fold in _assign_folds(sizes, has_start, plan.folds, rng)
+            for fold in _assign_folds(sizes, has_start, arm, plan.folds, rng)
         ]
         outline = Split(
             row_subcluster=nowhere,
@@ -199,6 +232,7 @@ class UnitSplit:
             ),
             repeats=plan.repeats,
             units_kept_whole=plan.units_kept_whole,
+            by_arm=plan.arms is not None,
         )
         return cls(outline, subcluster)
 
@@ -248,8 +282,17 @@ def _assign_subclusters(rows: Ints, rng: np.random.Generator) -> Ints:
     return subcluster
 
 
-def _assign_folds(rows: Ints, has_start: Flags, folds: int, rng: np.random.Generator) -> list[Ints]:
-    """Stratify by size, so that every fold gets its share of rows and of starts."""
-    order = np.lexsort((rng.random(len(rows)), rows, ~has_start))
-    assignment = np.concatenate([rng.permutation(folds) for _ in range(0, len(rows), folds)])
-    return [rng.permutation(order[assignment[: len(rows)] == fold]) for fold in range(folds)]
+def _assign_folds(
+    rows: Ints, has_start: Flags, arm: Ints, folds: int, rng: np.random.Generator
+) -> list[Ints]:
+    """Stratify, so that every fold gets its share of each arm, of rows and of starts."""
+    order = np.lexsort((rng.random(len(rows)), rows, arm, ~has_start))
+    assignment, filled = [], np.zeros(folds, dtype=np.int64)
+    for stratum in np.split(order, np.flatnonzero(np.diff(arm[order])) + 1):
+        for at in range(0, len(stratum), folds):
+            turn = rng.permutation(folds)
+            if len(stratum) - at < folds:
+                turn = turn[np.argsort(filled[turn], kind="stable")][: len(stratum) - at]
+            filled[turn] += 1
+            assignment.append(turn)
+    return [rng.permutation(order[np.concatenate(assignment) == fold]) for fold in range(folds)]

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2ope.estimator.folds import MAX_CLUSTERS
-from d2ope.util.arrays import Floats, sum_by
+from d2ope.estimator.groups import group_degrees_of_freedom
+from d2ope.util.arrays import Floats
 
 
 class RareRewardFloor(NamedTuple):
@@ -37,6 +37,25 @@ class RareRewardFloor(NamedTuple):
         return RareRewardFloor(self.sketch - other.sketch, self.applies or other.applies)
 
 
+class Ungrouping(NamedTuple):
+    """Undoes the luck of which independent single decisions came to share a cluster.
+
+    Attributes:
+        fine: Order 1's scores in far smaller groups, and `grouped` the same by cluster.
+    """
+
+    fine: Floats = np.zeros(1)
+    grouped: Floats = np.zeros(1)
+
+    @property
+    def factor(self) -> float:
+        fine, grouped = self
+        return float(fine @ fine / (grouped @ grouped)) if grouped.any() else 1.0
+
+    def __sub__(self, other: Ungrouping) -> Ungrouping:
+        return Ungrouping(self.fine - other.fine, self.grouped - other.grouped)
+
+
 @dataclass(frozen=True)
 class Influence:
     """The parts of the error. With a first axis over the orders, it holds those of each order.
@@ -44,23 +63,31 @@ class Influence:
     Attributes:
         scores: Each cluster's part in the error, with the models held fixed.
         refits: How each cluster's score changes when other clusters train the models.
-        subcluster_scores: For single decisions, order 1's scores in finer groups.
+        loads: Where each cluster is a group with one action, its part in the estimate.
     """
 
     scores: Floats
     refits: Floats
     degrees_of_freedom: float
     floor: RareRewardFloor = field(default_factory=RareRewardFloor)
-    subcluster_scores: Floats = field(default_factory=lambda: np.zeros(1))
+    ungrouping: Ungrouping = field(default_factory=Ungrouping)
+    loads: Floats | None = None
 
     def __sub__(self, other: Influence) -> Influence:
-        return Influence(
+        apart = Influence(
             scores=self.scores - other.scores,
             refits=self.refits - other.refits,
             degrees_of_freedom=min(self.degrees_of_freedom, other.degrees_of_freedom),
             floor=self.floor - other.floor,
-            subcluster_scores=self.subcluster_scores - other.subcluster_scores,
+            ungrouping=self.ungrouping - other.ungrouping,
         )
+        if self.loads is None or other.loads is None:
+            return apart
+        return apart.resting_on(self.loads - other.loads)
+
+    def resting_on(self, loads: Floats) -> Influence:
+        freedom = group_degrees_of_freedom(loads) if loads.any() else self.degrees_of_freedom
+        return replace(self, loads=loads, degrees_of_freedom=freedom)
 
     def mixed(self, weights: Floats) -> Influence:
         """That of a weighted sum of the orders."""
@@ -73,7 +100,9 @@ class Influence:
     @property
     def seen_variance(self) -> Floats:
         """The variance without the floor."""
-        return np.asarray(np.sum(self.scores**2, axis=-1) * self._ungrouping + self.refit_variance)
+        return np.asarray(
+            np.sum(self.scores**2, axis=-1) * self.ungrouping.factor + self.refit_variance
+        )
 
     @property
     def variance(self) -> Floats:
@@ -90,10 +119,3 @@ class Influence:
         size = np.linalg.norm(parts)
         direction = parts / size if size else np.full(len(parts), len(parts) ** -0.5)
         return np.asarray(direction * self.std_error)
-
-    @property
-    def _ungrouping(self) -> float:
-        """Undoes the luck of which independent decisions came to share a cluster."""
-        fine = self.subcluster_scores
-        grouped = sum_by(np.arange(len(fine)) % MAX_CLUSTERS, fine, MAX_CLUSTERS)
-        return float(fine @ fine / (grouped @ grouped)) if grouped.any() else 1.0

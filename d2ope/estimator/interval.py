@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from d2ope.core.settings import Settings
 from d2ope.core.totals import LogSummary
 from d2ope.estimator import chain
 from d2ope.estimator.crossfit import EstimatesByOrder, cross_fit, order_count
-from d2ope.estimator.folds import Split
+from d2ope.estimator.folds import MAX_CLUSTERS, Split
 from d2ope.estimator.looks import critical_value_for
 from d2ope.estimator.order import Blend, blend, lowest_order
 from d2ope.estimator.refits import over_folds
 from d2ope.estimator.row_sums import RowSums
-from d2ope.estimator.std_error import rare_reward_floor, subcluster_scores
+from d2ope.estimator.std_error import rare_reward_floor, ungrouping
 from d2ope.estimator.sums import Sums
 from d2ope.util.arrays import Floats
 
@@ -58,10 +58,19 @@ def debias(
         refits = refits + over_folds(changes, sum(fold.weight.sum() for fold in sums))
     by_order = by_order.with_influence(
         floor=rare_reward_floor(row_sums, log, split.repeats),
-        subcluster_scores=subcluster_scores(row_sums),
+        ungrouping=ungrouping(row_sums),
         # With exact weights, no error in the models has a mean that other clusters could move.
         refits=refits * (not has_exact_weights),
     )
+    if row_sums[0].by_decision.size:
+        # The variance then rests on the decisions, however few the clusters.
+        by_order = by_order.with_influence(
+            degrees_of_freedom=min(log.transitions, MAX_CLUSTERS) - 1
+        )
+    if split.by_arm:
+        by_order = replace(
+            by_order, influence=by_order.influence.resting_on(_loads(row_sums, split))
+        )
     imbalance = chain.imbalance_over_noise(sums)
     candidates, lowest, asked = by_order, lowest_order(by_order, imbalance), settings.order
     if has_exact_weights and asked == "auto":
@@ -78,6 +87,13 @@ def debias(
         fold_agreement=agreement[found.choice.order - 1],
         imbalance_over_noise=imbalance,
     )
+
+
+def _loads(row_sums: Sequence[RowSums], split: Split) -> Floats:
+    loads = np.zeros(split.clusters)
+    for fold, own in zip(split.folds, row_sums, strict=True):
+        loads[fold.clusters] += own.mass
+    return loads / (loads.sum() or 1.0)
 
 
 def half_width(found: Blend, critical: float) -> float:

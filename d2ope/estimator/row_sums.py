@@ -27,7 +27,8 @@ SKETCH_BUCKETS = 8192
 class RowSums:
     """Sums over rows, but for `start_fqe`, which is over starts, and the two maxima.
 
-    Every term is multiplied by its row's sampling weight, and then squared if it is a square.
+    Every term is multiplied by its row's sampling weight, and then squared if it is a square. A
+    row with a count adds the squares of its decisions, not the square of their sum.
 
     Attributes:
         mass: Σ w (1 - γ) for each cluster. Over all rows its mean should be 1.
@@ -35,6 +36,7 @@ class RowSums:
         w_sketch: Σ ±w in buckets. A row has the same sign and bucket under every policy, so the
             difference of two sketches is as long as that of the weights.
         by_subcluster: For single decisions, Σ w δ, the rows' weight, Σ Q̄ and the starts' weight.
+        by_decision: With counts, the same four as sketches, to which each decision adds its own.
         along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each cluster.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
@@ -54,6 +56,7 @@ class RowSums:
     mass: Floats
     w_sketch: Floats
     by_subcluster: Floats
+    by_decision: Floats
     along_episodes: Floats
     events: Floats
     products: Floats
@@ -78,32 +81,35 @@ def sum_over_rows(
     by_subcluster: Floats,
 ) -> RowSums:
     w, delta = terms.weight * terms.w, terms.weight * terms.delta
-    weighted = w[:, None] * np.column_stack([terms.delta, terms.g])
+    counts, root = sample.counts, np.sqrt(sample.counts)
+    weighted = (w / root)[:, None] * np.column_stack([terms.delta, terms.g])
     seen = sample.reward if sample.seen_reward is None else sample.seen_reward
     events = np.nan_to_num(np.abs(w * (seen - usual_reward)))
     is_seldom_seen = sample.chance_seen is not None and sample.chance_seen < SELDOM_SEEN
-    band = (BANDS / 2 + 4 * np.log2(np.abs(w) + 1e-300)).clip(0, BANDS - 1).astype(int)
+    band = (BANDS / 2 + 4 * np.log2(np.abs(w) / counts + 1e-300)).clip(0, BANDS - 1).astype(int)
     along, ending = sample.discount_since_start, 1 - sample.discount
-    in_use = delta[w != 0]
+    in_use, keys = w != 0, mixed(sample.episode, sample.step)
+    squares = delta**2 / counts
     return RowSums(
         rows=len(w),
         start_fqe=float(terms.start_weight @ terms.start_fqe),
         w=np.abs(w).sum(),
-        w_squared=float(w @ w),
+        w_squared=float(w @ (w / counts)),
         delta=delta.sum(),
-        delta_in_use=np.array([len(in_use), in_use.sum(), in_use @ in_use]),
-        delta_squared=float(delta @ delta),
-        w_sketch=_sketch(w, mixed(sample.episode, sample.step)),
+        delta_in_use=np.array([in_use.sum(), delta[in_use].sum(), squares[in_use].sum()]),
+        delta_squared=float(squares.sum()) * sample.mean_count,
+        w_sketch=_sketch(w / root, keys),
         by_subcluster=by_subcluster,
+        by_decision=_sketch_decisions(terms, sample, keys),
         mass=sum_by(row_cluster, w * ending, clusters),
         along_episodes=np.array(
             [sum_by(row_cluster, along * x, clusters) for x in (delta, terms.weight * ending)]
         ),
-        events=np.array([events.sum(), events @ events]),
+        events=np.array([events.sum(), events @ (events / counts)]),
         products=weighted.T @ weighted,
-        bands=np.array([np.bincount(band, minlength=BANDS), sum_by(band, np.abs(w), BANDS)]),
-        heaviest=np.abs(w).max(initial=0),
-        largest_delta=np.abs(in_use).max(initial=0),
+        bands=np.array([sum_by(band, counts, BANDS), sum_by(band, np.abs(w), BANDS)]),
+        heaviest=np.abs(w / counts).max(initial=0),
+        largest_delta=np.abs(delta / counts)[in_use].max(initial=0) * sample.mean_count,
         population_w_squared=float(w @ terms.w),
         seldom_seen=np.sum(np.abs(w) * is_seldom_seen),
     )
@@ -112,6 +118,21 @@ def sum_over_rows(
 def _sketch(values: Floats, keys: Ints) -> Floats:
     bucket, is_negative = np.divmod(keys % (2 * SKETCH_BUCKETS), 2)
     return sum_by(bucket, values * (1 - 2 * is_negative), SKETCH_BUCKETS)
+
+
+def _sketch_decisions(terms: Terms, sample: Sample, keys: Ints) -> Floats:
+    """n equal and independent scores have √n times the spread of one."""
+    if sample.count is None:
+        return np.zeros((4, 0))
+    totals, weight = np.zeros((4, SKETCH_BUCKETS)), terms.weight / np.sqrt(sample.count)
+    totals[:2] = [_sketch(weight * one, keys) for one in (terms.w * terms.delta, 1)]
+    if sample.start_count is not None and sample.start_episode is not None:
+        weight, keys = (
+            terms.start_weight / np.sqrt(sample.start_count),
+            mixed(sample.start_episode, 0),
+        )
+        totals[2:] = [_sketch(weight * one, keys) for one in (terms.start_value, 1)]
+    return totals
 
 
 def sum_by_subcluster(terms: Terms, split: Split) -> Floats:

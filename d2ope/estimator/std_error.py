@@ -8,10 +8,11 @@ import numpy as np
 
 from d2ope.core.totals import LogSummary
 from d2ope.estimator import chain
-from d2ope.estimator.influence import RareRewardFloor
+from d2ope.estimator.folds import MAX_CLUSTERS
+from d2ope.estimator.influence import RareRewardFloor, Ungrouping
 from d2ope.estimator.row_sums import RowSums, effective_events, effective_rows
 from d2ope.estimator.sums import Sums
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Floats, sum_by
 
 # Rewards are rare if the answer rests on fewer than so many, and they are under this share of rows.
 RARE_EVENTS, RARE_SHARE = 100, 0.2
@@ -27,7 +28,7 @@ def rare_reward_floor(
     if events < FEW_EVENTS:
         # So few cannot show how noisy those rows are, and the others may.
         of_all = (sum(t.delta for t in row_sums), sum(t.delta_squared for t in row_sums))
-        spread = max(spread, _variance(rows, *of_all))
+        spread = max(spread, _variance(rows, *of_all) * rows / repeats / log.transitions)
     error = np.sqrt(sum(t.population_w_squared for t in row_sums) * spread * repeats) / rows
     sketch = sum_of(row_sums, "w_sketch")
     are_rare = events < min(RARE_EVENTS, RARE_SHARE * effective_rows(row_sums, repeats))
@@ -40,11 +41,16 @@ def _variance(count: float, total: float, squares: float) -> float:
     return max(0.0, squares / count - (total / count) ** 2) if count else 0.0
 
 
-def subcluster_scores(row_sums: Sequence[RowSums]) -> Floats:
-    """Order 1's, from the rows and from the starts. Starts that are fixed have no weight here."""
-    of_rows, of_starts = np.split(sum_of(row_sums, "by_subcluster"), 2)
-    parts = [chain.influence_on_mean(*part) for part in (of_rows, of_starts) if part[1].any()]
-    return np.sum(parts, axis=0) if parts else np.zeros(1)
+def ungrouping(row_sums: Sequence[RowSums]) -> Ungrouping:
+    """From the rows and from the starts. Starts that are fixed have no weight here."""
+    sums, sketches = (np.split(sum_of(row_sums, n), 2) for n in ("by_subcluster", "by_decision"))
+    fine, of_decisions = np.zeros(sums[0].shape[1]), np.zeros(sketches[0].shape[1])
+    for (totals, weights), (signed, signed_weights) in zip(sums, sketches, strict=True):
+        if whole := weights.sum():
+            fine += chain.influence_on_mean(totals, weights)
+            of_decisions += (signed - signed_weights * totals.sum() / whole) / whole
+    grouped = sum_by(np.arange(len(fine)) % MAX_CLUSTERS, fine, MAX_CLUSTERS)
+    return Ungrouping(of_decisions if len(of_decisions) else fine, grouped)
 
 
 def sum_of(row_sums: Sequence[RowSums], name: str) -> Floats:

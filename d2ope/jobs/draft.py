@@ -25,6 +25,7 @@ _MEANINGS = {
 _FURTHER = {
     "time": "when each decision was made, for the check of drift",
     "weight": "one over the chance that the row was kept",
+    "count": "the number of decisions that the row stands for, as after a GROUP BY",
     "available": "a flag for each action that says whether it was on offer",
 }
 _NEEDED = ("episode", "step", "action", "reward")
@@ -82,6 +83,8 @@ def _role_lines(proposal: Proposal) -> Iterator[str]:
             yield _marked(f'# {role} = ""', f"not found: {meaning}")
         elif role in _MEANINGS:
             yield f'# {role} = ""  # optional, and not found: {meaning}'
+    if "time" in proposal.roles | proposal.doubtful:
+        yield '# lag = "30d"  # optional: how long a reward takes to be complete'
     if proposal.has_amounts:
         meaning = "the action is a number, so it is valued with this much noise, in its own unit"
         yield _marked('bandwidth = "auto"', meaning)

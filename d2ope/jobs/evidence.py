@@ -67,7 +67,7 @@ class Evidence:
         column = self.columns.get(name)
         if column is None or not column.dtype.is_numeric() or not self.is_whole(name):
             return False
-        is_dense = np.ptp(column.drop_nulls().to_numpy()) < len(column) ** 2 / 20
+        is_dense = float(np.ptp(column.drop_nulls().to_numpy())) < len(column) ** 2 / 20
         return self.count(name) == len(column) and (is_dense or is_named_like_an_id(name))
 
     def episode_and_step(

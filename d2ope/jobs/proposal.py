@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass, field, replace
 
@@ -15,6 +16,7 @@ from d2ope.reading.logs.roles import default_columns, unread_end_flags, why_not_
 from d2ope.reading.tables import frames, limits, names, values
 
 _LIKE_A_WEIGHT = re.compile(r"(sampl(e|ing)|survey|row)_weights?")
+_FILLED_SHARE = 0.5
 _LIKE_AN_OFFER = re.compile(r"(can|avail(able)?|eligible|offered|allowed)_")
 
 
@@ -148,6 +150,8 @@ def _find_options(found: Proposal, frame: pl.DataFrame) -> None:
     free = found.free(frame.columns)
     for name in (name for name in free if _LIKE_A_WEIGHT.fullmatch(names.plain(name))):
         found.doubtful.setdefault("weight", name)
+    if found.is_single_decisions and (count := _count_column(frame, found.free(frame.columns))):
+        found.doubtful["count"] = count
     offers = [name for name in free if _LIKE_AN_OFFER.match(names.plain(name))]
     if len(offers) > 1:
         found.doubtful["available"] = re.split(r"(?<=[\s_-])", offers[0])[0] + "*"
@@ -157,6 +161,19 @@ def _find_options(found: Proposal, frame: pl.DataFrame) -> None:
     elif step is None or frames.kind(frame[step]) != "time":
         for name in [name for name in free if frames.kind(frame[name]) == "time"][:1]:
             found.doubtful["time"] = name
+
+
+def _count_column(frame: pl.DataFrame, free: list[str]) -> str | None:
+    """After a GROUP BY, the other columns' combinations fill a grid, and none comes twice."""
+    if any(dtype.is_nested() or dtype == pl.Object for dtype in frame.dtypes):
+        return None
+    kinds = {column.name: column.n_unique() for column in frame}
+    for name in (name for name in free if frame[name].dtype.is_integer() and kinds[name] > 2):
+        grid = math.prod(count for other, count in kinds.items() if other != name)
+        is_filled = grid <= frame.height / _FILLED_SHARE and (frame[name] >= 0).all()
+        if is_filled and frame.drop(name).n_unique() == frame.height:
+            return name
+    return None
 
 
 def _find_outcomes(

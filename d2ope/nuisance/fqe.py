@@ -200,6 +200,9 @@ def trace_coefficients(sample: Sample, ratio: Floats, lam: float) -> Floats:
 
 def longest_traces(sample: Sample, ratio: Floats, lam: float, short: Floats) -> Floats:
     """With all of π / b, scaled so that their products do not grow, if those reach further."""
+    if sample.is_drawn is not None:
+        # An arm that is kept has its ratio once, and not at every step.
+        return short
     full = trace_coefficients(sample, ratio, lam)
     full /= max(1.0, float(np.sqrt(np.mean(full**2))))
     return full if full.mean() > short.mean() else short

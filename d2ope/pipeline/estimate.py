@@ -27,6 +27,7 @@ from d2ope.diagnostics.figures import (
     log_figures,
     weight_figures,
 )
+from d2ope.diagnostics.forecast import switching_findings
 from d2ope.diagnostics.group_arms import few_groups_findings
 from d2ope.diagnostics.overlap import Overlap
 from d2ope.diagnostics.positivity import PositivitySensitivity
@@ -153,8 +154,8 @@ def _figures(seen: _Evidence, found: Debiased, of_log: Mapping[str, float]) -> d
     sample, split = seen.sample, seen.split
     figures = weight_figures(seen.row_sums, seen.sums, split.repeats)
     figures |= {
-        **log_figures(seen.log, sample, split),
         **of_log,
+        **log_figures(seen.log, sample, split),
         **returns_figures(sample, split, seen.sums, seen.row_sums),
         **chain_figures(seen.sums, found, figures["mean_weight"]),
         **fit_figures([fold.fit_diagnostics for fold in seen.folds]),
@@ -180,12 +181,16 @@ def _findings(
         *departure_findings(checks.departure),
         *judge(figures, estimate, error, sample, seen.log.rewards),
         *few_groups_findings(sample, seen.split),
-        *check_findings(seen.check_sums, sample, context.audit, figures, estimate, error),
+        *switching_findings(sample),
+        *check_findings(
+            seen.check_sums, sample, seen.split, context.audit, figures, estimate, error
+        ),
         *range_findings(sample),
         *_bound_refusal(seen.log, context.settings),
     ]
     per_decision = error / max(figures["mean_weight"], 1.0)
-    findings = with_those_that_matter(findings, checks.suspicions, per_decision)
+    suspicions = [one for one in checks.suspicions if one.bears_on(sample)]
+    findings = with_those_that_matter(findings, suspicions, per_decision)
     return tuple(sorted(findings, key=lambda finding: -VERDICTS.index(finding.severity)))
 
 

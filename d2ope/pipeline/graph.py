@@ -258,5 +258,5 @@ def _audit(problem: Problem, comparing: Comparing) -> Audit:
     # Only a comparison with estimated propensities is open to a hidden confounder.
     if len(problem.samples) < 2 or problem.log.propensity is not None:
         return audit
-    share = min(1.0, MOST_KEPT / problem.summary().transitions)
+    share = min(1.0, MOST_KEPT / problem.whole.totals.transitions)
     return replace(audit, kept_share=share, keeps_states=comparing.yardstick)

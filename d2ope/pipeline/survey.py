@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,7 +12,9 @@ from d2ope.core.labels import Label
 from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
+from d2ope.core.transitions import Sample
 from d2ope.diagnostics.continuous import range_findings
+from d2ope.diagnostics.forecast import switching_findings
 from d2ope.diagnostics.group_arms import few_groups_findings
 from d2ope.diagnostics.of_log import suspicions_of
 from d2ope.diagnostics.overlap import (
@@ -30,6 +33,7 @@ from d2ope.pipeline.threads import single_threaded
 from d2ope.util.arrays import some_of
 
 HELD_OUT_ROWS = 50_000
+OF_THE_DRAWS = ("sample_ratio_mismatch", "propensities_contradicted")
 
 
 class PolicySurvey(NamedTuple):
@@ -48,6 +52,16 @@ def survey_log(problem: Problem) -> list[Finding]:
         suspicions = suspicions_of(one.log, one.decisions, one.excerpt, one.reward_name)
         findings += with_those_that_matter((), suspicions, error)
     return list(dict.fromkeys(findings))
+
+
+def survey_draws(problem: Problem, seed: int = 0) -> list[Finding]:
+    """Whether the log bears out its propensities, for when no policy has been named yet."""
+    log = problem.log
+    if log.propensity is None or log.action_range is not None:
+        return []
+    anything = Sample.of(log, np.full((len(log.states), len(log.actions)), 1 / len(log.actions)))
+    (found,) = survey_policies(replace(problem, samples={"": anything}), seed).values()
+    return [finding for finding in found.findings if finding.code in OF_THE_DRAWS]
 
 
 @single_threaded()
@@ -72,9 +86,9 @@ def survey_policies(problem: Problem, seed: int = 0) -> dict[str, PolicySurvey]:
             of_folds.append(sum_propensities(chunk, logging[chunk.state], clusters, split.clusters))
         overlap, sums = reduce(Overlap.__add__, overlaps), reduce(PropensitySums.__add__, of_folds)
         unsupported = overlap.unsupported(sample.actions)
-        of_propensities = propensity_findings(sums, sample, 1, sum(unsupported.values()))
+        of_propensities = propensity_findings(sums, sample, split, sum(unsupported.values()))
         of_overlap = overlap_findings(unsupported, unsupported_states(*chunks[0]))
-        of_groups = few_groups_findings(sample, split)
+        of_groups = *few_groups_findings(sample, split), *switching_findings(sample)
         findings = [*of_overlap, *range_findings(sample), *of_propensities, *of_groups]
         surveys[name] = PolicySurvey(unsupported, findings)
     return surveys

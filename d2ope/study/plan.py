@@ -80,6 +80,7 @@ def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simu
     from d2ope.study.simulators.continuous import Dosing, Pricing
     from d2ope.study.simulators.environments import Gymnasium
     from d2ope.study.simulators.renewals import Renewals
+    from d2ope.study.simulators.short_test import ShortTest
 
     built_in: dict[str, Any] = {
         "cartpole": simulators.CartPole,
@@ -88,6 +89,7 @@ def make_simulator(name: str, options: Mapping[str, Option], base: Path) -> Simu
         "sepsis": simulators.Sepsis,
         "shifting": simulators.Shifting,
         "renewals": Renewals,
+        "short-test": ShortTest,
         "dosing": Dosing,
         "pricing": Pricing,
         "circle-noisy": misspecified.NoisyCircle,

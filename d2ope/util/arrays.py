@@ -52,6 +52,14 @@ def subsample_indices(count: int, most: int, seed: int = 0) -> Ints:
     return np.sort(np.random.default_rng(seed).choice(count, most, replace=False))
 
 
+def drawn_by(counts: Floats, most: int) -> Ints:
+    """About `most` of the things counted, or all if they are fewer, each as its count's index."""
+    rng, share = np.random.default_rng(0), min(1.0, most / max(counts.sum(), 1))
+    return rng.permutation(
+        np.repeat(np.arange(len(counts)), rng.binomial(counts.astype(np.int64), share))
+    )
+
+
 def some_of(rows: Rows, most: int, seed: int = 0) -> Rows:
     """A subsample along the first axis."""
     return cast("Rows", rows[subsample_indices(len(rows), most, seed)])

@@ -10,6 +10,7 @@ from diagnostics.test_meaning import in_database
 from experiment_logs import (
     clinics,
     gym_members,
+    gym_test,
     joined_to_devices,
     late_payments,
     lessons,
@@ -20,6 +21,7 @@ from experiment_logs import (
 )
 from large_logs import as_large, in_parts
 from sample_logs import codes, finding, load, quick
+from scipy.stats import ttest_ind
 
 import d2ope
 from d2ope.pipeline.survey import survey_log, survey_policies
@@ -120,9 +122,41 @@ def test_arms_drawn_for_groups_that_are_not_named(seed, count):
 
 
 @pytest.mark.parametrize("role", ["unit", "episode"])
-def test_too_few_groups_give_no_decision(role):
-    assert lift(clinics(6), **{role: "clinic"}).decision == "no_decision"
-    assert "too_few_groups" in of_policy(clinics(6), **{role: "clinic"})
+@pytest.mark.parametrize("count", [3, 8])
+def test_an_arm_with_one_group_gives_no_decision(role, count):
+    log = clinics(count)
+    log["action"] = (log.clinic == 100).astype(int)
+    assert lift(log, **{role: "clinic"}).decision == "no_decision"
+    assert "too_few_groups" in of_policy(log, **{role: "clinic"})
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("role", ["unit", "episode"])
+def test_a_few_groups_get_about_the_interval_of_a_t_test_on_their_means(seed, role):
+    log = clinics(8, seed=seed)
+    means = log.assign(left=log.reward - 0.5 * log.x).groupby(["action", "clinic"]).left.mean()
+    by_hand = ttest_ind(means[1], means[0]).confidence_interval()
+    found = d2ope.compare(log, ARMS, "x", 0, **{role: "clinic"}).lift("on")
+    assert found.verdict == "ok"
+    assert found.lower < 0 < found.upper
+    assert 0.9 < (found.upper - found.lower) / (by_hand.high - by_hand.low) < 1.6
+
+
+def test_a_value_rests_on_the_groups_of_its_own_arm():
+    log = clinics(8)
+    log["action"] = (log.clinic > 102).astype(int)
+    off, on = d2ope.compare(log, ARMS, "x", 0, unit="clinic").results
+    assert off.verdict == on.verdict == "ok"
+    assert [round(one.diagnostics["degrees_of_freedom"]) for one in (off, on)] == [2, 4]
+
+
+def test_a_large_log_keeps_a_few_groups_whole_too(monkeypatch, tmp_path):
+    log = clinics(6, rows=3000)
+    small = lift(log, unit="clinic")
+    as_large(monkeypatch)
+    large = lift(in_parts(log, tmp_path / "log"), unit="clinic")
+    assert large.verdict == "ok"
+    assert large.std_error == pytest.approx(small.std_error, rel=0.5)
 
 
 def test_naming_enough_groups_widens_the_interval():
@@ -271,3 +305,19 @@ def test_check_names_these_faults_before_any_estimate(cli, tmp_path):
     joined_to_devices(signups()).to_csv(tmp_path / "a.csv", index=False)
     summary = json.loads(cli("check", tmp_path / "a.csv", "--state=x", "--gamma=0", "--json").out)
     assert [one["code"] for one in summary["findings"]] == ["copied_rows"]
+
+
+@pytest.mark.parametrize(
+    ("make", "code"),
+    [
+        (lambda: joined_to_devices(signups()).drop(columns="device"), "copied_rows"),
+        (lambda: without_some_who_left(0), "sample_ratio_mismatch"),
+        (lambda: rollout().drop(columns="propensity"), "unused_cause"),
+        (lambda: gym_test(novelty=1), "effect_changes_with_steps"),
+        (signups, None),
+    ],
+)
+def test_init_asks_what_check_does(make, code, cli, tmp_path):
+    make().to_parquet(tmp_path / "log.parquet", index=False)
+    printed = cli("init", tmp_path / "log.parquet", "-o", tmp_path / "job.toml").out
+    assert f"[{code}]" in printed if code else "the log raises" not in printed

@@ -15,7 +15,16 @@ import pytest
 from business_logs import adaptive, customers, drifting, tank, two_loggers, visits
 from estimator.test_looks import GATE, SCHEDULE, job_problem
 from exact import infer, tabular_sample
-from experiment_logs import clinics, joined_to_devices, lessons, ovens, rides, rollout, signups
+from experiment_logs import (
+    clinics,
+    gym_test,
+    joined_to_devices,
+    lessons,
+    ovens,
+    rides,
+    rollout,
+    signups,
+)
 from large_logs import as_large
 from sample_logs import codes, quick
 
@@ -312,9 +321,14 @@ PAIRS = {
     "outcome_on_every_row": (lambda: run(lessons()), lambda: run(lessons(repeated=False))),
     "next_state_after_reset": (lambda: run(ovens()), lambda: run(ovens(resets=False))),
     "too_few_groups": (
+        lambda: run(clinics(3), gamma=0, unit="clinic"),
         lambda: run(clinics(6), gamma=0, unit="clinic"),
-        lambda: run(clinics(30), gamma=0, unit="clinic"),
     ),
+    "effect_changes_with_steps": (
+        lambda: run(gym_test(novelty=2), "constant:1"),
+        lambda: run(gym_test(), "constant:1"),
+    ),
+    "switches_arms": (lambda: run(gym_test()), lambda: run(gym_test(), "constant:1")),
     "unused_cause": (
         lambda: run(rollout().drop(columns="propensity"), gamma=0),
         lambda: run(rollout((0.5, 0.5)).drop(columns="propensity"), gamma=0),

@@ -84,6 +84,7 @@ class Basis:
 
     Attributes:
         sizes: The prior variance of a value function along each feature, largest first.
+        decisions: How many its `rows` stand for, which is more with counts.
         idle_columns: Those that the network and ω's kernel leave out. A policy may depend on
             them, so they are still in the dictionary.
         calibration: The weights of log b, log π and π in the logits of an estimated b.
@@ -96,6 +97,7 @@ class Basis:
     axes: Tensor
     sizes: Floats
     rows: int
+    decisions: float
     seed: int
     action_order: Ints
     idle_columns: frozenset[int] = frozenset()
@@ -206,6 +208,7 @@ class BasisLearner:
             axes=tensor(axes),
             sizes=sizes,
             rows=len(log),
+            decisions=float(log.counts.sum()),
             seed=seed,
             action_order=order,
             idle_columns=idle,

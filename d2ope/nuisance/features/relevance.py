@@ -18,7 +18,7 @@ from scipy.stats import rankdata
 
 from d2ope.core.transitions import Transitions
 from d2ope.nuisance.features.encoding import level_codes
-from d2ope.util.arrays import Flags, Floats, Ints, subsample_indices
+from d2ope.util.arrays import Flags, Floats, Ints, drawn_by, subsample_indices
 from d2ope.util.contingency import bands, pearson_statistic
 
 MOST_ROWS = 20_000
@@ -35,7 +35,11 @@ ACTION_GROUPS = 10
 
 def idle_columns(log: Transitions) -> frozenset[int]:
     """Empty if no column shows a link, since there is then nothing to prefer."""
-    rows = subsample_indices(len(log), MOST_ROWS)
+    rows = (
+        subsample_indices(len(log), MOST_ROWS)
+        if log.count is None
+        else drawn_by(log.count, MOST_ROWS)
+    )
     moving = log.discount[rows] > 0
     columns = range(len(log.states.columns))
     now = [_banded(log, log.state[rows], at) for at in columns]

@@ -83,6 +83,8 @@ class LoggingPolicyLearner:
     def fit(self, log: Transitions, seed: int) -> LoggingPolicy:
         rng, states = np.random.default_rng(seed), log.states[log.state]
         idle = idle_columns(log) if log.propensity is None else frozenset[int]()
+        # An arm that is kept predicts itself, which says nothing of how it was drawn.
+        idle |= states.arm_columns
         encoder, weights = Encoder.fit(states).without(idle), log.relative_weights
         counts = sum_by(log.action, weights, len(log.actions))
         first_row = np.full(len(counts), len(log))

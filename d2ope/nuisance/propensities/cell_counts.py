@@ -32,9 +32,10 @@ class Taken(NamedTuple):
 
     @classmethod
     def of(cls, log: Transitions, rows: Ints) -> Taken:
-        """A unit's single decisions may share one draw of the action, as in a test by customer."""
-        owner = log.episode_unit[log.episode[rows]] if log.gamma == 0 else rows
-        return cls(log.action[rows], log.relative_weights[rows], owner)
+        """A unit's decisions may share one draw of the action, as in a test by customer."""
+        may_share = log.gamma == 0 or log.is_drawn is not None
+        owner = log.episode_unit[log.episode[rows]] if may_share else rows
+        return cls(log.action[rows], log.relative_weights[rows] * log.mean_count, owner)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def fit_cell_counts(
         return float(np.log(fitted[rows, actions] + 1e-30) @ weight)
 
     whole = [at for at in range(len(states.columns)) if at not in idle]
-    for columns in [*([at] for at in category_columns(states)), whole]:
+    categories = [[at] for at in category_columns(states) if at not in states.arm_columns]
+    for columns in [*categories, whole]:
         keys, cell = np.unique(_cell_keys(states, columns), return_inverse=True)
         if len(keys) > 0.8 * len(rows):
             continue

@@ -57,7 +57,7 @@ def action_ratio(sample: Sample, basis: Basis) -> Floats:
             if sample.action_range is None or sample.position is None
             else sample.action_range.smooth_density(logging, action, sample.position[rows])
         )
-    ratio: Floats = target / np.hypot(taken + 1e-12, 2 * target / np.sqrt(basis.rows))
+    ratio: Floats = target / np.hypot(taken + 1e-12, 2 * target / np.sqrt(basis.decisions))
     if (known := sample.known_propensity) is not None:
         ratio = np.where(np.isnan(known), ratio, target / known)
     return ratio
@@ -65,7 +65,7 @@ def action_ratio(sample: Sample, basis: Basis) -> Floats:
 
 def clipped_ratio(ratio: Floats, basis: Basis) -> Floats:
     """min(π / b, √rows), to fit models with: no single row may decide a fit."""
-    clipped: Floats = np.minimum(ratio, np.sqrt(basis.rows))
+    clipped: Floats = np.minimum(ratio, np.sqrt(basis.decisions))
     return clipped
 
 
@@ -99,7 +99,7 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float
     """
     rows = some_of(inner_split(len(sample))[1], CELLS_FOR_CALIBRATION // len(sample.actions))
     own = Taken.of(sample, rows)
-    counts = own.weight
+    counts, size = own.weight, len(rows) * sample.mean_count
     fitted = basis.logging_policy.refined(sample.states[sample.state[rows]], own)
     evidence, action = _evidence(sample, basis, rows, fitted)
     seen = counts @ evidence[np.arange(len(rows)), action]
@@ -118,10 +118,10 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float
         return minimize(loss, np.array(AS_FITTED), jac=True, method="L-BFGS-B", bounds=fixed)
 
     full, alone = refit(None), refit(np.zeros(2))
-    misfit = max(0.0, float(alone.fun - full.fun) - 1) / len(rows)
+    misfit = max(0.0, float(alone.fun - full.fun) - 1) / size
     lean = _lean(evidence[:, :, 1:] @ full.x[1:], evidence[:, :, 2])
     limited = refit(full.x[1:] * MAX_LEAN / lean) if lean > MAX_LEAN else full
-    used = limited if limited.fun - full.fun < MAX_COST_OF_LIMIT * len(rows) else full
+    used = limited if limited.fun - full.fun < MAX_COST_OF_LIMIT * size else full
     return tuple(used.x.tolist()), misfit, lean
 
 

@@ -66,6 +66,7 @@ def sample_decisions(
         propensity=propensity,
         weight=weight / weight[: len(kept)].sum(),
         episode=episodes.episode[places],
+        step=episodes.step[places],
         terminated=episodes.terminated[places],
         left_out=is_left_out[places],
     )

@@ -61,7 +61,8 @@ def read_whole(pieces: Pieces, reader: Reader, notes: Notes, scratch: Scratch) -
         notes.count(transitions=totals.transitions)
     sampler = Sampler(totals, sizes.FIT_ROWS, reader.seed)
     whole = _with_sample(addresses, sampler, shelf, pieces.workers)
-    return replace(whole, has_units=notes.counts["units"] < notes.counts["episodes"])
+    has_units = notes.counts["units"] < notes.counts["episodes"]
+    return replace(whole, has_units=has_units or whole.samples.fair.log.count is not None)
 
 
 def _check_each(

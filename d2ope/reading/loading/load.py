@@ -141,7 +141,8 @@ def _rows(
             return log
         return Piece(Piece.joined(log).table.drop(NUMBER, KEY))
     frame = as_frame(log, "log", reading)
-    limits.check_enough_rows(frame.height, "The log")
+    if spec.count is None or frame.is_empty():
+        limits.check_enough_rows(frame.height, "The log")
     whole = Piece.of(with_derived(frame, spec, reading.zone), decided)
     if len(whole) <= sizes.FIT_ROWS:
         return whole
@@ -167,7 +168,7 @@ def _problem(
     sample = whole.samples.fair
     totals = with_bandwidth(whole.totals, sample, reader.spec.bandwidth)
     if excerpt := described["excerpt"]:
-        described["excerpt"] = replace(excerpt, share=len(excerpt.log) / totals.transitions)
+        described["excerpt"] = replace(excerpt, share=len(excerpt.log) / totals.decisions)
     problem = Problem.of(sample, replace(whole, totals=totals), **described)
     return _with_q_points(problem, sample, reader)
 
@@ -196,6 +197,9 @@ def _unused(
     taken = {*decisions.roles.columns, *(name for names in read for name in names)}
     unused = sample_unused(decisions.log.frame, piece.packed, taken, arranged)
     groupings = audit.look_at_unused(decisions, arranged, unused, reader.gamma, notes)
+    if decisions.count is not None:
+        # Their scores would be those of whole rows, and not of the decisions in them.
+        groupings = Groupings()
     return groupings, excerpt_of(checked, unused)
 
 
@@ -247,4 +251,9 @@ def _checked_gamma(gamma: object, spec: LogSpec) -> float:
         )
     if float(gamma) == 0 and spec.discount_per is not None:
         raise InputError("`discount_per` has no meaning when `gamma` is 0. Leave it out.")
+    if float(gamma) and spec.count is not None:
+        raise InputError(
+            "`count` is for single decisions, so it needs `gamma` 0. A sequence of decisions needs "
+            "its own rows. If whole episodes were sampled, use `weight`."
+        )
     return float(gamma)

@@ -15,6 +15,7 @@ from d2ope.errors import InputError
 from d2ope.policies.ask import ask
 from d2ope.policies.question import Question
 from d2ope.policies.specs import Policy
+from d2ope.reading.loading.grouped import dealt_out, hands_for, warn_of_averages
 from d2ope.reading.loading.periods import find_periods
 from d2ope.reading.loading.q_points import states_of
 from d2ope.reading.loading.segments import find_groups
@@ -33,7 +34,7 @@ from d2ope.util.arrays import Floats
 
 
 class Checked(NamedTuple):
-    """A piece whose policies have not been asked yet."""
+    """A piece whose policies have not been asked yet. `hands` is as for `dealt_out`."""
 
     piece: Piece
     decisions: Decisions
@@ -42,6 +43,7 @@ class Checked(NamedTuple):
     outcomes: dict[str, Floats]
     layout: Layout
     period_starts: tuple[str, ...]
+    hands: int
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,10 @@ class Reader:
         outcomes = {name: rewards_of(name, decisions, arranged, notes) for name in roles.outcomes}
         period, period_starts = find_periods(decisions, arranged, piece.packed, notes)
         log = replace(log, period=period)
-        return Checked(piece, decisions, arranged, log, outcomes, layout, period_starts)
+        hands = notes.settled("hands", lambda: hands_for(len(log)))
+        if log.count is not None and is_first:
+            warn_of_averages(log, roles.reward, notes)
+        return Checked(piece, decisions, arranged, log, outcomes, layout, period_starts, hands)
 
     def with_roles(self, piece: Piece, notes: Notes) -> tuple[Rows, Roles]:
         is_window = piece.decided is not None and piece.numbers is None
@@ -107,9 +112,10 @@ class Reader:
             for name, policy in self.policies.items()
         }
         points = states_of(self.q_at, checked.layout)
-        return Partition(
+        asked = Partition(
             log, checked.outcomes, policies, groups, group_names, points, episode_keys(checked)
         )
+        return asked if log.count is None else dealt_out(asked, checked.hands, self.seed)
 
 
 def episode_keys(checked: Checked) -> EpisodeKeys:

@@ -82,7 +82,7 @@ class Sampler:
         log, totals, enough = partition.log, self.totals, ENOUGH_OF_A_KIND * self.size
         of_each_action = min(enough, self.size / 4 / len(log.actions))
         chances = [
-            of_each_action / totals.actions[log.action],
+            of_each_action / totals.actions[log.action] * log.counts,
             _by_group(partition.groups[log.state], totals, totals.group_rows, enough),
         ]
         if totals.terminations:

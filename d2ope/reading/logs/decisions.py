@@ -19,8 +19,8 @@ from d2ope.reading.logs.columns import rewards
 from d2ope.reading.logs.columns.actions import read_actions
 from d2ope.reading.logs.columns.availability import Availability
 from d2ope.reading.logs.columns.continuous import find_range, read_numbers
+from d2ope.reading.logs.columns.counts import read_weights_and_counts
 from d2ope.reading.logs.columns.encoding import Encoder, Scaling, encode, fit_encoders
-from d2ope.reading.logs.columns.weights import read_weights
 from d2ope.reading.logs.roles import Roles
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.tables import limits, values
@@ -38,6 +38,8 @@ class Decisions:
         action: -1 where it is missing.
         rewards: The reward and then each outcome, by column.
         may_lack_rewards: Whether a blank reward is a missing outcome, and not a mistake.
+        weight: With any counts multiplied in. `count` is None where rows share episodes or units,
+            which are then the sample, so that a count is no more than a weight.
         position: This and `action_range` are as in `Transitions`.
     """
 
@@ -50,6 +52,7 @@ class Decisions:
     rewards: dict[str, pl.Series]
     may_lack_rewards: bool
     weight: Floats | None
+    count: Floats | None
     availability: Availability | None
     action_range: ActionRange | None
     position: Floats | None
@@ -86,9 +89,9 @@ class Decisions:
         """A key for each row that owes nothing to the other rows."""
         return row_hashes(self.log.frame[sorted(self.roles.columns)])
 
-    def as_states(self, notes: Notes) -> States:
+    def as_states(self, notes: Notes, *, keeps_arms: bool) -> States:
         """Each row's action, reward and outcomes, stored as state columns are."""
-        columns = [StateColumn("action", levels=tuple(map(str, self.actions)))]
+        columns = [StateColumn("action", levels=tuple(map(str, self.actions)), is_arm=keeps_arms)]
         stored = [self.action.astype(float)]
         if self.action_range is not None and self.position is not None:
             columns = [StateColumn("action", self.action_range.low, self.action_range.span)]
@@ -163,6 +166,7 @@ def read_decisions(
     after = states.next_columns(log, needed) if gamma > 0 else None
     distinct = vocabulary.distinct if vocabulary else {}
     fit = partial(fit_encoders, log, copies=spec.history + 1, after=after, distinct=distinct)
+    weight, count = read_weights_and_counts(log, roles, action >= 0, gamma, notes)
     return Decisions(
         log=log,
         after=after,
@@ -172,9 +176,8 @@ def read_decisions(
         action=action,
         rewards=earned,
         may_lack_rewards=spec.missing_rewards != "error",
-        weight=None
-        if roles.weight is None
-        else read_weights(log, roles.weight, action >= 0, notes),
+        weight=weight,
+        count=count,
         availability=availability,
         action_range=action_range,
         position=position,

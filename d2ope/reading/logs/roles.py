@@ -51,6 +51,7 @@ class Roles:
     propensity: str | None = None
     unit: str | None = None
     weight: str | None = None
+    count: str | None = None
     time: str | None = None
     outcomes: tuple[str, ...] = ()
     action_parts: tuple[str, ...] = ()

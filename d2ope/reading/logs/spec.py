@@ -29,8 +29,8 @@ DEFAULT_COLUMNS = {
     "propensity": "propensity",
     "unit": "unit",
 }
-# The last two have no default column.
-ROLES = (*DEFAULT_COLUMNS, "weight", "time")
+# The last three have no default column.
+ROLES = (*DEFAULT_COLUMNS, "weight", "count", "time")
 Positive = Annotated[FiniteFloat, Field(gt=0), BeforeValidator(no_boolean)]
 NotNegative = Annotated[FiniteFloat, Field(ge=0), BeforeValidator(no_boolean)]
 
@@ -68,6 +68,7 @@ class LogSpec(BaseModel):
         default=None, description="The actions on offer: flags such as can_*, or a column of lists."
     )
     weight: str | None = Field(default=None, description="One over the chance of being kept.")
+    count: str | None = Field(default=None, description="How many decisions the row stands for.")
     missing_rewards: Literal["error", "zero", "at_random"] = Field(
         default="error", description="What a blank reward means."
     )
@@ -131,6 +132,12 @@ class LogSpec(BaseModel):
                 "with `bandwidth` the action is one number, so leave out `actions` and "
                 "`available`, and name one column as `action`"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _counted_rows_have_no_order(self) -> Self:
+        if self.count is not None and self.history:
+            raise ValueError("a row with a `count` has no earlier rows, so leave out `history`")
         return self
 
     @property

@@ -214,7 +214,11 @@ def _usable(
         notes.count(rows_without_history=(usable & ~is_whole).sum())
         usable &= is_whole
     notes.count(transitions=usable.sum())
-    notes.tally(_refuse_too_few, rows=len(decisions.log), transitions=usable.sum())
+    stood_for = int(usable.sum())
+    if decisions.count is not None:
+        stood_for = int(decisions.count[episodes.row[usable]].sum())
+        notes.count(decisions=stood_for)
+    notes.tally(_refuse_too_few, rows=len(decisions.log), transitions=stood_for)
     notes.tally(endings.refuse_unbounded, gamma, endings=episodes.terminated[usable].sum())
     return usable, by_step
 

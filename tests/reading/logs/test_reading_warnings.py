@@ -20,6 +20,9 @@ WITH_NEXT = with_next(LOG, ["x"])
 ENDING = steady_log(200, cut=5, ending_rate=0.3)
 ONE_EPISODE = steady_log(1, cut=100)
 STARTS = pd.DataFrame({"x": [0, 1]})
+GROUPED = (
+    LOG[["x", "action"]].assign(reward=LOG.step * (1 + LOG.x)).value_counts().reset_index(name="n")
+)
 
 
 def changed(**columns):
@@ -163,6 +166,18 @@ PAIRS = {
         lambda: changed(churned=LOG.episode_id < 20),
     ),
     "propensities_missing": (lambda: with_one_propensity(np.nan), lambda: with_one_propensity(0.5)),
+    "arms_are_kept": (
+        lambda: changed(action=LOG.episode_id % 2),
+        lambda: changed(action=LOG.step % 2),
+    ),
+    "weights_like_counts": (
+        lambda: load(GROUPED, gamma=0, weight="n"),
+        lambda: load(GROUPED.assign(n=GROUPED.n / 3), gamma=0, weight="n"),
+    ),
+    "counts_of_averages": (
+        lambda: load(GROUPED.groupby(["x", "action"]).sum().reset_index(), gamma=0, count="n"),
+        lambda: load(GROUPED, gamma=0, count="n"),
+    ),
     "always_available": (
         lambda: load(LOG.assign(can_1=True), available="can_*"),
         lambda: load(LOG.assign(can_0=True, can_1=True), available="can_*"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -19,16 +20,19 @@ from d2ope.util.text import quoted
 _ROUNDING = 1e-6
 
 
+class Drawn(NamedTuple):
+    """Each row's action, its sampling weight, and how many draws of the action it stands for."""
+
+    action: Ints
+    weight: Floats
+    draws: Floats
+
+
 def read_propensities(
-    used: Rows,
-    roles: Roles,
-    action: Ints,
-    actions: Sequence[Label],
-    weight: Floats | None,
-    notes: Notes,
+    used: Rows, roles: Roles, actions: Sequence[Label], drawn: Drawn, notes: Notes
 ) -> Floats | None:
     """The propensities of the `used` rows, NaN where blank, or None if they say nothing."""
-    name, rows = roles.propensity or "", len(used)
+    name, rows, (action, weight, draws) = roles.propensity or "", len(used), drawn
     if not rows:
         return None
     pick_side = notes.settled("side", lambda: _as_chance_of_one(used, roles, action, actions))
@@ -36,7 +40,9 @@ def read_propensities(
     _refuse_impossible(used, column, pick_side)
     propensity: Floats = np.minimum(column.to_numpy(), 1.0)
     blank = column.null_count()
-    notes.tally(_note_blanks, name, rows=rows, blank=blank)
+    # A row that only keeps its arm needs no propensity.
+    is_lacking = np.isnan(propensity) & (draws > 0)
+    notes.tally(_note_blanks, name, rows=rows, blank=int(is_lacking.sum()))
     if notes.settled("all one", lambda: propensity.min() > 1 - _ROUNDING and np.ptp(action) > 0):
         notes.warn(
             "propensities_all_one",
@@ -50,13 +56,14 @@ def read_propensities(
         tiny = np.flatnonzero(propensity < median / 1000)
         least = [(propensity[at], used.place(at)) for at in tiny[np.argsort(propensity[tiny])[:1]]]
         notes.tally(_warn_of_tiny, median, rows=rows, tiny=[propensity[tiny]], least=least)
-    weight = np.ones(rows) if weight is None else weight / notes.settled("weight", weight.max)
-    inverse = np.array([sum_by(action, (weight / propensity) ** n, len(actions)) for n in (1, 2)])
+    weight = weight / notes.settled("weight", weight.max)
+    ratio = np.where(draws > 0, weight / propensity, 0)
+    inverse = np.array([sum_by(action, draws * ratio**n, len(actions)) for n in (1, 2)])
     notes.tally(
         _warn_of_miscalibration,
         *(name, tuple(actions), pick_side),
-        rows=rows,
-        weight=weight.sum(),
+        rows=draws.sum(),
+        weight=weight @ draws,
         inverse=inverse,
     )
     return propensity
@@ -144,7 +151,7 @@ def _warn_of_miscalibration(
     name: str,
     actions: Sequence[Label],
     pick_side: str,
-    rows: int,
+    rows: float,
     weight: float,
     inverse: Floats,
 ) -> None:
