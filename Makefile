@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOGS ?= build/large-logs
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large
+.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings experiments steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -32,10 +32,15 @@ replay: install
 decisions: install
 	$(BIN)/python -m benchmarks.decisions $(CASES)
 
-# How often the checks find faults that were planted. About 20 minutes.
+# How often the checks find faults that were planted, and fire on sound logs. About 40 minutes.
 warnings: install
 	$(BIN)/python -m benchmarks.meaning
+	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.heavy_tails
+
+# Short tests by customer, and tests by store. Resumes. From nothing it takes about 20 minutes.
+experiments: install
+	$(BIN)/python -m benchmarks.experiments
 
 # How far the seed moves an answer. About 7 minutes.
 steadiness: install

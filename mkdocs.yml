@@ -30,6 +30,7 @@ nav:
   - tutorial.md
   - Guides:
       - A/B tests and bandits: ab-tests.md
+      - The long run from a short test: long-run.md
       - Faults in an export: experiments.md
       - Subscriptions and churn: subscriptions.md
       - Trials with dropouts: trials.md

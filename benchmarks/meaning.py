@@ -15,6 +15,8 @@ from benchmarks.saved_runs import Record, saved_runs
 
 SEEDS = range(20_000, 20_050)
 ROWS, STEPS, GAMMA = 3000, 15, 0.8
+# In standard errors.
+HARMFUL = 4
 
 
 class Faulty(NamedTuple):
@@ -83,6 +85,86 @@ def left_out(rng: np.random.Generator) -> Faulty:
     return Faulty(log, {"gamma": GAMMA}, (1 + 1.4 * 0.15) / (1 - GAMMA))
 
 
+def purchases(rng: np.random.Generator) -> pd.DataFrame:
+    log = offers(rng)
+    return log.assign(reward=1 * (rng.random(ROWS) < 0.3 + 0.1 * np.tanh(log.x0)))
+
+
+def copies(rng: np.random.Generator) -> Faulty:
+    log = purchases(rng)
+    times = 1 + log.reward * (rng.random(ROWS) < 0.3)
+    return Faulty(log.loc[log.index.repeat(times)], {"gamma": 0}, 0.3)
+
+
+def more_orders(rng: np.random.Generator) -> Faulty:
+    """The truth is for a customer, over the two orders that one places under action 0."""
+    log = offers(rng).assign(customer=np.arange(ROWS))
+    log = log.loc[log.index.repeat(1 + rng.poisson(1 + 0.2 * log.action))]
+    log = log.assign(reward=1 + 0.5 * log.x0 + rng.normal(size=len(log)))
+    return Faulty(log, {"gamma": 0, "episode": "customer"}, 1.1)
+
+
+def repeated_outcome(rng: np.random.Generator) -> Faulty:
+    log = offers(rng).assign(episode_id=np.arange(ROWS) // 3, step=np.arange(ROWS) % 3)
+    gained = (0.3 * log.action).groupby(log.episode_id).cumsum()
+    outcome = (
+        gained.groupby(log.episode_id).transform("last") + rng.normal(size=ROWS)[log.episode_id]
+    )
+    log = log.assign(x0=gained - 0.3 * log.action, x1=log.step, terminated=log.step == 2)
+    return Faulty(log.assign(reward=outcome), {"gamma": 1}, 0.9)
+
+
+def arms_by_store(rng: np.random.Generator) -> Faulty:
+    log, store = offers(rng), rng.integers(12, size=ROWS)
+    reward = log.reward - log.action + store % 2 + rng.normal(0, 0.3, 12)[store]
+    return Faulty(log.assign(store=store, action=store % 2, reward=reward), {"gamma": 0}, 1.0)
+
+
+def dates(days: Any) -> Any:
+    return pd.Timestamp("2026-01-05") + pd.to_timedelta(days, "D").round("s")
+
+
+def ramp_up(rng: np.random.Generator) -> Faulty:
+    log, day = offers(rng).drop(columns="propensity"), rng.uniform(0, 14, ROWS)
+    action = 1 * (rng.random(ROWS) < np.where(day < 7, 0.15, 0.5))
+    reward = log.reward - log.action + action - 0.6 * (day >= 7)
+    return Faulty(log.assign(seen=dates(day), action=action, reward=reward), {"gamma": 0}, 0.7)
+
+
+def lost_rows(rng: np.random.Generator) -> Faulty:
+    log = purchases(rng)
+    is_lost = (log.action == 1) & (log.reward == 0) & (rng.random(ROWS) < 0.26)
+    return Faulty(log[~is_lost], {"gamma": 0}, 0.3)
+
+
+def incomplete_rewards(rng: np.random.Generator) -> Faulty:
+    log, day = purchases(rng), rng.uniform(0, 21, ROWS)
+    is_in = day + rng.uniform(0, 8, ROWS) < 21
+    return Faulty(log.assign(seen=dates(day), reward=log.reward * is_in), {"gamma": 0}, 0.3)
+
+
+def reset(rng: np.random.Generator) -> Faulty:
+    log, x = visits(rng), rng.normal(0, 0.3, (ROWS // STEPS, STEPS))
+    for step in range(1, STEPS):
+        x[:, step] += 0.7 * x[:, step - 1] + 0.6
+    log = log.drop(columns=["x1", "x2"]).assign(x0=x.ravel(), next_x0=np.roll(x.ravel(), -1))
+    truth = 2 / (1 - GAMMA) - 2 / (1 - 0.7 * GAMMA)
+    return Faulty(log.assign(reward=log.x0 + rng.normal(0, 0.3, ROWS)), {"gamma": GAMMA}, truth)
+
+
+def novelty(rng: np.random.Generator) -> Faulty:
+    log = offers(rng).assign(episode_id=np.arange(ROWS) // 6, step=np.arange(ROWS) % 6)
+    arm = log.action.groupby(log.episode_id).transform("first")
+    reward = log.reward - log.action + arm * 0.6 * 0.75**log.step
+    return Faulty(log.assign(action=arm, reward=reward), {"gamma": 0.9}, 0.6 / (1 - 0.9 * 0.75))
+
+
+def averages(rng: np.random.Generator) -> Faulty:
+    log = purchases(rng).assign(x0=rng.integers(10, size=ROWS))
+    means = log.groupby(["x0", "action", "propensity"]).reward.agg(reward="mean", n="size")
+    return Faulty(means.reset_index(), {"gamma": 0, "count": "n"}, 0.3)
+
+
 FAULTS: dict[str, tuple[Callable[[np.random.Generator], Faulty], str]] = {
     "An end flag that was not named": (end_flag, "unnamed_end_flag"),
     "Customers that repeat": (repeated_customers, "unnamed_clusters"),
@@ -91,6 +173,16 @@ FAULTS: dict[str, tuple[Callable[[np.random.Generator], Faulty], str]] = {
     "Placeholder propensities": (placeholder, "propensities_contradicted"),
     "Drift": (drift, "drift"),
     "Left-out rows that earned more": (left_out, "left_out_rows_differ"),
+    "Copies from a join": (copies, "copied_rows"),
+    "An action that brings more rows": (more_orders, "rows_depend_on_action"),
+    "One outcome on every row": (repeated_outcome, "outcome_on_every_row"),
+    "Arms drawn by store": (arms_by_store, "unnamed_clusters"),
+    "A ramp-up in an unused date": (ramp_up, "unused_cause"),
+    "Rows lost in one arm": (lost_rows, "sample_ratio_mismatch"),
+    "Rewards that are not yet complete": (incomplete_rewards, "drift"),
+    "Next states from after a reset": (reset, "next_state_after_reset"),
+    "A novelty that wears off": (novelty, "effect_changes_with_steps"),
+    "Averages given with `count`": (averages, "counts_of_averages"),
 }
 
 
@@ -105,12 +197,14 @@ def run_once(name: str, seed: int) -> Record:
 
 
 def main() -> None:
-    print("| fault | found | mean error / s.e. | its spread |\n| --- | --- | --- | --- |")
-    for name, (make, _) in FAULTS.items():
+    print("| fault | warning | found | mean error / s.e. | its spread | found where harmful |")
+    for name, (make, code) in FAULTS.items():
         runs = saved_runs(f"meaning-{make.__name__}", partial(run_once, name), SEEDS)
         found, errors = ([one[key] for one in runs] for key in ("found", "error"))
         figures = np.mean(found), np.mean(errors), np.std(errors, ddof=1)
-        print("| {} | {:.2f} | {:+.1f} | {:.1f} |".format(name, *figures), flush=True)
+        harmful = [one["found"] for one in runs if abs(one["error"]) >= HARMFUL]
+        shown = "{:.2f} | {:+.1f} | {:.1f}".format(*figures)
+        print(f"| {name} | `{code}` | {shown} | {sum(harmful)} of {len(harmful)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def gym_test(novelty=0.0, members=600, weeks=6, share=0.5, seed=0):
     member, week = np.divmod(np.arange(x.size), weeks)
     log = pd.DataFrame({"episode_id": member, "step": week, "x": x.ravel(), "action": plan[member]})
     return log.assign(
-        reward=log.x + log.action * (novelty / 2**week - 0.2) + rng.normal(0, 0.7, x.size),
+        reward=log.x + log.action * (novelty * 0.5**week - 0.2) + rng.normal(0, 0.7, x.size),
         propensity=np.where(log.action, share, 1 - share),
     )
 

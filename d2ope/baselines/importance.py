@@ -39,6 +39,8 @@ def trace_paths(sample: Sample, propensity: Floats) -> Paths:
     origin = np.flatnonzero(first)[run]
     step = np.arange(len(sample)) - origin
     ratio = sample.target_probability / propensity
+    if sample.is_drawn is not None:
+        ratio = np.where(sample.is_drawn, ratio, sample.target_probability)
 
     def along_run(values: Floats) -> Floats:
         total = np.cumsum(values)

@@ -55,7 +55,7 @@ def summarise_overlap(
     effective_rows = None
     if sample.propensity is not None:
         weights = sample.row_weights * sample.target_likelihood / sample.propensity
-        effective_rows = effective_count(weights.sum(), weights @ (weights / sample.counts))
+        effective_rows = effective_count(weights.sum(), np.sum(weights**2 / sample.counts))
         effective_rows *= transitions / sample.counts.sum()
     return {
         "agreement": float(np.average(sample.target_probability, weights=sample.weight)),

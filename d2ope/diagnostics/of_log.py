@@ -38,14 +38,12 @@ def _of_excerpt(excerpt: Excerpt, reward: str) -> Iterator[Suspicion]:
     if excerpt.log.gamma > 0:
         yield from outcome_on_every_row(excerpt, reward)
         yield from next_states_after_reset(excerpt)
-    elif excerpt.log.count is not None:
-        # Its rows are copies by design, and no unit has several.
-        pass
-    elif copies := list(copied_rows(excerpt, reward)):
-        # Copies would also pass for rows that the action made, and for groups.
-        yield from copies
-        return
-    else:
+    # With counts, the rows are copies by design.
+    elif excerpt.log.count is None:
+        if copies := list(copied_rows(excerpt, reward)):
+            # Copies would also pass for rows that the action made, and for groups.
+            yield from copies
+            return
         yield from rows_by_action(excerpt, reward)
     yield from unnamed_groups(excerpt, reward)
     yield from unused_causes(excerpt, reward)

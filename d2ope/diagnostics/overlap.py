@@ -41,11 +41,11 @@ class Overlap:
         draws: Where only an episode's first row counts, how many such rows each set has. Else 0.
     """
 
+    draws: Floats
     wanted: Floats
     taken: Floats
     examples: Floats
     visited: Floats
-    draws: Floats
 
     def __add__(self, other: Overlap) -> Overlap:
         return Overlap(**{name: own + vars(other)[name] for name, own in vars(self).items()})
@@ -121,7 +121,7 @@ def count_overlap(sample: Sample, logging: Floats, reached: Reached) -> Overlap:
     examples = [sum_by(own_cell[rows], drawn[rows], count * BINS) for rows in sets]
     counts = np.array([wanted, taken, examples, visited], dtype=float)
     draws = np.array([weight @ rows for rows in sets]) * (sample.is_drawn is not None)
-    return Overlap(*counts.reshape(4, len(sets), count, BINS), draws=draws)
+    return Overlap(draws, *counts.reshape(4, len(sets), count, BINS))
 
 
 def reached_from_reference(log: Transitions) -> Reached:

@@ -114,6 +114,14 @@ def test_a_curved_reward_is_no_change():
     assert not surveyed(log.assign(reward=log.reward + log.x**2 + (log.x > 1)), GAMMA)
 
 
+def test_importance_sampling_counts_the_one_draw():
+    found = quick(LOG, "constant:1", "x", GAMMA, also="pdis_bernstein")
+    (own,) = (one for one in found.estimates if one.estimator == "pdis_bernstein")
+    used = LOG[LOG.step < 5]
+    by_hand = np.sum(used.action / 0.5 * GAMMA**used.step * used.reward) / IS_FIRST.sum()
+    assert own.estimate == pytest.approx(by_hand)
+
+
 def test_a_large_log_and_a_reference(monkeypatch, tmp_path):
     as_large(monkeypatch)
     starts = pd.DataFrame({"x": np.linspace(-1, 1, 21)})

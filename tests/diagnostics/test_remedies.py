@@ -465,7 +465,8 @@ def a_limit_marked_as_an_ending():
 def one_flag_for_both():
     log = visits(400, steps=5, leaving=0.1)
     log["truncated"] = (log.step == 4) & ~log.terminated
-    yield ask(log.assign(terminated=log.terminated | log.truncated), 0.8)
+    done = log.assign(done=log.terminated | log.truncated).drop(columns="terminated")
+    yield ask(done, 0.8, terminated="done")
     yield ask(log, 0.8), 1 / (1 - 0.8 * 0.9)
 
 
@@ -505,7 +506,8 @@ def the_newest_rows_first():
 
 @cause_of("one_trajectory")
 def episodes_run_together():
-    log = warming().drop(columns=["next_x", "step"]).rename(columns={"episode_id": "oven"})
+    log = warming().drop(columns="next_x").rename(columns={"episode_id": "oven"})
+    log["step"] = log.index
     yield ask(log, 0.6)
     yield ask(log, 0.6, episode="oven"), WARMING
 

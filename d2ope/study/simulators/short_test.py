@@ -71,6 +71,6 @@ class ShortTest:
             usage, is_active = 0.75 * usage + 0.25 * effect + 0.65 * noise[1], is_active & ~leaves
 
     def _strength(self, step: int) -> float:
-        return {"never": 1.0, "to half": max(0.5, 1 - step / 4), "away": 0.5 ** (step / 3)}[
-            self.fades
-        ]
+        if self.fades == "to half":
+            return max(0.5, 1 - step / 4)
+        return float(0.5 ** (step / 3)) if self.fades == "away" else 1.0
