@@ -18,11 +18,15 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 import d2ope
+from d2ope.pipeline import verdicts
+from d2ope.reading.loading import load, reader
+from d2ope.study.idle import with_idle_columns
 from d2ope.study.simulators import Diabetes, Shifting
 from d2ope.study.simulators.continuous import Dosing
 
@@ -144,14 +148,54 @@ def small_job(folder: Path) -> Figures:
     return found | {"server": round(float(np.median(of_server)), 2), "tasks": tasks}
 
 
+def checks(rows: int, turns: int, _: Path) -> Figures:
+    """The share of a run that the checks on an export take, with nine unused columns to look at."""
+    log, spent = with_idle_columns(shifting(rows), SEED).drop(columns="propensity"), []
+
+    def timed(check: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            began = time.thread_time()
+            found = check(*arguments)
+            spent.append(time.thread_time() - began)
+            return found
+
+        return call
+
+    run = partial(d2ope.evaluate, policy="columns:pi_*", state=TASK.state, gamma=0.9)
+    run(log[:1000])
+    with (
+        patch.object(verdicts, "suspicions_of", timed(verdicts.suspicions_of)),
+        patch.object(load, "_unused", timed(load._unused)),  # noqa: SLF001
+        patch.object(reader, "find_periods", timed(reader.find_periods)),
+    ):
+        whole = sum(cpu_seconds(partial(run, log)) for _ in range(turns))
+    return {"run": round(whole / turns, 2), "checks": round(sum(spent) / turns, 2)}
+
+
+def counted(_: Path) -> Figures:
+    """The same 200 rows of a grouped export, standing for ever more decisions."""
+    kinds = pd.MultiIndex.from_product([range(50), [0, 1], [0, 1]], names=["x", "action", "reward"])
+    log = kinds.to_frame(index=False).assign(propensity=0.5)
+    share = np.abs(1 - log.reward - 0.1 - 0.005 * log.x - 0.02 * log.action) / 100
+
+    def seconds(decisions: int) -> float:
+        rows = log.assign(n=np.random.default_rng(SEED).poisson(decisions * share))
+        return cpu_seconds(partial(d2ope.evaluate, rows, "constant:1", "x", 0, count="n"))
+
+    return medians({f"{10**n:,}": partial(seconds, 10**n) for n in (5, 7, 9)}, 5)
+
+
 CASES = {
-    "20k-sequential": partial(candidates, 20_000, 0.9, 20, 1),
+    "20k-sequential": partial(candidates, 20_000, 0.9, 20, 3),
     "40k-single": partial(candidates, 40_000, 0, 20, 5),
     "1m-sequential": partial(candidates, 1_000_000, 0.9, 5, 1),
     "4k-diabetes-release": partial(beside_the_release, Diabetes(), 20, 3),
     "1m-release": partial(beside_the_release, TASK, 5000, 1),
     "continuous-action": continuous_action,
     "small-job": small_job,
+    "4k-checks": partial(checks, 4000, 3),
+    "1m-checks": partial(checks, 1_000_000, 1),
+    "counts": counted,
 }
 
 if __name__ == "__main__":

@@ -39,6 +39,11 @@ def target_mean(sample: Sample, values: Floats, states: Ints | slice = EVERY_STA
     return mean
 
 
+def chance_of_repeating(sample: Sample) -> Floats:
+    """π(a | s') for the logged action of each row."""
+    return sample.policy[sample.next_state, sample.action]
+
+
 def departure_from_target(sample: Sample, rows: slice) -> Floats:
     """1[a = a_j] - π(a | s_j). Its product with f(s_j, ·) is the advantage f(x_j) - f̄(s_j)."""
     departure = -target_distribution(sample, sample.state[rows])

@@ -17,6 +17,7 @@ from scipy.stats import t as t_distribution
 from d2ope.core.audit import SampledDecisions
 from d2ope.core.labels import Label
 from d2ope.core.results import Finding
+from d2ope.core.target import chance_of_repeating
 from d2ope.core.transitions import Sample, States, Transitions
 from d2ope.diagnostics.markov import MAX_INPUTS, nonlinear_features
 from d2ope.diagnostics.suspicions import Suspicion
@@ -145,7 +146,7 @@ def switching_findings(sample: Sample) -> Iterator[Finding]:
     if sample.is_drawn is None:
         return
     taken = sample.row_weights * sample.target_probability * sample.reachable
-    leaves = (sample.discount > 0) * (1 - sample.policy[sample.next_state, sample.action])
+    leaves = (sample.discount > 0) * (1 - chance_of_repeating(sample))
     share = float(taken @ leaves / (taken.sum() or 1.0))
     if share >= SWITCHING[0]:
         yield Finding(

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from d2ope.core.results import Finding
+from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample
 
 
@@ -25,7 +26,9 @@ class Suspicion(NamedTuple):
     action: int | None = None
 
     def bears_on(self, sample: Sample) -> bool:
-        return self.action is None or sample.is_logged or bool(sample.policy[:, self.action].any())
+        if self.action is None or sample.is_logged:
+            return True
+        return bool(target_distribution(sample)[:, self.action].any())
 
 
 def with_those_that_matter(

@@ -14,7 +14,6 @@ import numpy as np
 from d2ope.core.notes import Notes
 from d2ope.core.partition import EpisodeKeys, Partition
 from d2ope.core.transitions import Transitions
-from d2ope.nuisance.features.encoding import state_keys
 from d2ope.util.contingency import joint_codes
 from d2ope.util.keys import mixed
 
@@ -66,7 +65,7 @@ def warn_of_averages(log: Transitions, name: str, notes: Notes) -> None:
     rows = np.flatnonzero((log.counts > 1) & ~np.isnan(log.reward))
     if log.counts[rows].sum() < log.counts.sum() / 2:
         return
-    kind = joint_codes(state_keys(log.states[log.state]), log.action)
+    kind = joint_codes(*np.nan_to_num(log.states.values[log.state], nan=np.inf).T, log.action)
     reward = joint_codes(np.nan_to_num(log.reward, nan=np.inf))
     never_differ = reward.any() and joint_codes(kind, reward).max() == kind.max()
     seen = np.bincount(reward)
