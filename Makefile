@@ -1,16 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOGS ?= build/large-logs
+EXTRAS := dev,delta,gymnasium,hdf5,onnx,postgres,r,s3,sepsis,xlsx
+IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint install test-install test-slow docs study replay decisions warnings experiments steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large
+.PHONY: demo test servers lint install test-install test-minimum test-slow docs study replay decisions warnings experiments steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large benchmark-remote
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
 
 # Many tests start a process, which would otherwise compile the package again.
 test: install
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest $(IN_PARALLEL)
 
 # Schedules, clusters, kills and the UI, against real processes. Needs chromium on the PATH.
 test-slow: install
@@ -72,6 +74,16 @@ benchmark-costs: install
 benchmark-large: install
 	$(BIN)/python -m benchmarks.speed.large $(LOGS) $(CASES)
 
+# Five million rows from PostgreSQL and from S3, beside a local CSV file. About 5 minutes.
+benchmark-remote: install servers
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.speed.remote
+
+# PostgreSQL and an S3 server, which `make test` then starts on loopback. Needs micromamba.
+servers: .servers/bin/weed
+
+.servers/bin/weed:
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.servers" --channel conda-forge postgresql seaweedfs
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -83,6 +95,13 @@ install: .venv/.installed-dev
 test-install:
 	PYTHON=$(PYTHON) bash .ci/test-install
 
+# Builds an environment of its own, with the lowest versions that pyproject.toml accepts.
+test-minimum:
+	$(PYTHON) -m venv .venv-minimum
+	$(PYTHON) .ci/lowest_versions.py > .venv-minimum/lowest.txt
+	.venv-minimum/bin/python -m pip install --constraint .venv-minimum/lowest.txt --editable '.[$(EXTRAS)]'
+	PYTHONDONTWRITEBYTECODE= .venv-minimum/bin/python -m pytest $(IN_PARALLEL)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -91,7 +110,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev,delta,gymnasium,hdf5,onnx,r,sepsis,xlsx]'
+	$(INSTALL) '.[$(EXTRAS)]'
 	touch $@ .venv/.installed
 
 .venv-doubleml/.installed:

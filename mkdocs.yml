@@ -31,6 +31,7 @@ nav:
   - Guides:
       - A/B tests and bandits: ab-tests.md
       - The long run from a short test: long-run.md
+      - From events to decisions: events.md
       - Faults in an export: experiments.md
       - Subscriptions and churn: subscriptions.md
       - Trials with dropouts: trials.md
@@ -46,6 +47,7 @@ nav:
       - commands.md
       - logs.md
       - files.md
+      - remote.md
       - messy-logs.md
       - large-logs.md
       - policies.md

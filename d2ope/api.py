@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, cast
 
 from d2ope.errors import InputError
 
@@ -21,7 +21,14 @@ if TYPE_CHECKING:
     from d2ope.nuisance import OmegaLearner, QLearner, TauLearner
     from d2ope.util.validation import Model
 
-Table: TypeAlias = "pd.DataFrame | pl.DataFrame | pl.LazyFrame | str | os.PathLike[str]"
+
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table: TypeAlias = (
+    "pd.DataFrame | pl.DataFrame | pl.LazyFrame | ArrowStream | str | os.PathLike[str]"
+)
 Policy: TypeAlias = "str | Callable[[pd.DataFrame], Any]"
 
 
@@ -76,7 +83,8 @@ def evaluate(
     """Estimate a policy's expected discounted sum of rewards, with a confidence interval.
 
     Args:
-        log: One row for each decision: a pandas or polars frame, or a path.
+        log: One row for each decision: a pandas or polars frame, a path, an s3:// or
+            postgresql:// address, or an Arrow stream.
         policy: A spec such as "columns:pi_*", or a function of a pandas frame of states. That
             returns a frame of probabilities by action, an (n, K) array in sorted label order, or
             n labels.
@@ -114,7 +122,7 @@ def evaluate(
             tightest near this size.
         yardstick: In `compare`, gives the strength of the strongest state column beside
             `Comparison.robustness`.
-        table: The table of a DuckDB file, or the sheet of a workbook.
+        table: The table of a database, or the sheet of a workbook.
         segments: State columns that group the starts, such as "plan" or "age:30,60". They give
             `Result.segments`.
         reward_range: The least and the most that a reward can be. It gives `Result.bound`.
@@ -244,10 +252,9 @@ def _name_of(policy: object) -> str:
 
 def _source(log: object, table: str | None) -> object:
     from d2ope.reading.tables.source import Source
-    from d2ope.util.validation import validated
 
     if table is None:
         return log
     if not isinstance(log, str | os.PathLike):
-        raise InputError("`table` needs `log` to be the path of a DuckDB file or a workbook.")
-    return validated(Source, {"path": log, "table": table}, "The keywords")
+        raise InputError("`table` needs `log` to be the path of a database or a workbook.")
+    return Source.at(log, table)

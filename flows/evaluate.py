@@ -12,6 +12,7 @@ from prefect.settings import get_current_settings
 
 from d2ope.errors import InputError
 from d2ope.flows.runners import task_runner
+from d2ope.flows.server import notices_about_server
 from d2ope.jobs.attempt import Attempt
 from d2ope.jobs.job import Job, load_job
 from d2ope.pipeline.fit_cache import FitCache
@@ -71,6 +72,8 @@ def evaluate_job(job_file: str, window_end: datetime | None = None) -> Run:
     try:
         with attempt.under_way(), watched_by(_logging_rows()):
             attempt.note(prefect_run_id=flow_run.id)
+            if attempt.job.schedule.interval:
+                attempt.note(notices=(*attempt.run.notices, *notices_about_server()))
             _evaluate(attempt, on_progress)
             persist(attempt)
     finally:

@@ -27,6 +27,10 @@ from d2ope.errors import InputError
 # Prefect's own 20 s is too little for a first start on a busy machine.
 START_SECONDS = 180
 RECORDING_SECONDS = 15
+LEAST_VERSION = "3.9.4"
+# Its input ends when the process that holds the pipe does.
+_GUARD = "import os, signal, sys; sys.stdin.read(); os.kill(int(sys.argv[1]), signal.SIGTERM)"
+_guards: dict[int, subprocess.Popen[bytes]] = {}
 
 
 def is_configured() -> bool:
@@ -72,6 +76,8 @@ def temporary_server() -> Iterator[None]:
     # Servers that start together race to create or migrate Prefect's database.
     with FileLock(settings.home / "d2ope-start.lock"), _children_deaf_to_ctrl_c():
         server.start(timeout=max(START_SECONDS, settings.server.ephemeral.startup_timeout_seconds))
+        if (process := server.server_process) and process.pid not in _guards:
+            _guards[process.pid] = _guard(process.pid)
     with temporary_settings({PREFECT_API_URL: server.api_url}):
         yield
 
@@ -105,9 +111,35 @@ def lasting_server(port: int) -> Iterator[None]:
                 start_new_session=True,
             )
             stack.callback(_stop, process)
+            stack.callback(_guard(process.pid).kill)
             _await_health(process, origin, log)
         with temporary_settings({PREFECT_API_URL: f"{origin}/api", PREFECT_UI_URL: origin}):
             yield
+
+
+def _guard(server: int) -> subprocess.Popen[bytes]:
+    """A small process that stops the server once this one has gone, even by SIGKILL."""
+    return subprocess.Popen(  # noqa: S603
+        [sys.executable, "-I", "-S", "-c", _GUARD, str(server)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+
+
+def notices_about_server() -> list[str]:
+    from packaging.version import InvalidVersion, Version
+    from prefect.client.orchestration import get_client
+
+    with suppress(httpx.HTTPError, InvalidVersion), get_client(sync_client=True) as client:
+        if Version(found := client.api_version()) < Version(LEAST_VERSION):
+            notice = (
+                f"The Prefect server is version {found}. Before {LEAST_VERSION}, it can run a "
+                "schedule with an `interval` an hour off for half of the year. Upgrade it."
+            )
+            return [notice]
+    return []
 
 
 def _require_free(port: int) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +14,7 @@ from prefect.futures import PrefectFuture
 
 from d2ope.core.whole import Address
 from d2ope.util.scratch import Scratch
+from d2ope.util.workers import Files
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ class Channel(Protocol):
         """What stands for them in a task's arguments."""
         ...
 
-    def can_read(self, files: Sequence[Path]) -> bool: ...
+    def can_read(self, files: Files) -> bool: ...
 
     def outcome_of(self, task: PrefectFuture[Any]) -> Any:
         """A future that fails if the task does, and whose result is cheap to ask for."""
@@ -64,7 +64,7 @@ class Threads:
     def send(self, rows: object) -> object:
         return rows
 
-    def can_read(self, files: Sequence[Path]) -> bool:
+    def can_read(self, files: Files) -> bool:
         return True
 
     def outcome_of(self, task: PrefectFuture[Any]) -> Any:
@@ -93,7 +93,7 @@ class Cluster:
         to_all = not isinstance(rows, Address)
         return OnWorkers(self.client.scatter(Sealed(rows), broadcast=to_all, hash=False))
 
-    def can_read(self, files: Sequence[Path]) -> bool:
+    def can_read(self, files: Files) -> bool:
         return self._shared_scratch is not None and self._finds(files)
 
     def outcome_of(self, task: Any) -> Any:
@@ -103,7 +103,7 @@ class Cluster:
     def _shared_scratch(self) -> Scratch | None:
         return self.scratch if self.scratch and self._finds([self.scratch.folder]) else None
 
-    def _finds(self, files: Sequence[Path]) -> bool:
+    def _finds(self, files: Files) -> bool:
         self._await_a_worker()
         here = _sizes(files)
         return all(there == here for there in self.client.run(_sizes, files).values())
@@ -114,11 +114,13 @@ class Cluster:
             self.client.submit(int, pure=False).result()
 
 
-def _sizes(files: Sequence[Path]) -> list[int | None]:
+def _sizes(files: Files) -> list[int | None]:
     """None for what cannot be read, and 0 for a folder."""
-    return [
-        file.is_file() * file.stat().st_size if os.access(file, os.R_OK) else None for file in files
-    ]
+
+    def size(file: Path) -> int | None:
+        return file.is_file() * file.stat().st_size if os.access(file, os.R_OK) else None
+
+    return [size(file) if isinstance(file, Path) else file.size_from_here() for file in files]
 
 
 def _raise_if_failed(state: State[Any]) -> None:

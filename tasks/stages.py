@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import partial
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from prefect import Task, task
@@ -25,6 +24,7 @@ from d2ope.pipeline.stages import FITS, STAGES
 from d2ope.tasks.channels import Channel, Cluster, InScratch, OnWorkers, Sealed, Threads
 from d2ope.util.progress import RowCount
 from d2ope.util.scratch import Scratch, unpickled
+from d2ope.util.workers import Files
 
 T = TypeVar("T")
 # The arguments that may hold rows. A function for reading the log holds the reference's.
@@ -93,7 +93,7 @@ class PrefectRunner:
         self._finished, self._submitted, self._lock = 0, 0, threading.Lock()
         self._rows = RowCount("Summing")
 
-    def can_read(self, files: Sequence[Path]) -> bool:
+    def can_read(self, files: Files) -> bool:
         return self._channel.can_read(files)
 
     def submit(self, stage: Callable[..., T], step: Step, *arguments: Any) -> Submitted[T]:

@@ -64,6 +64,21 @@ def with_next(log, columns):
     return pd.concat([log, following.add_prefix("next_")], axis=1)
 
 
+def saved_by_r(log, path, name, kind):
+    """As an .rds file in which one column has an R class."""
+    import rdata
+    from rdata.conversion.to_r import ConverterFromPythonToR
+
+    saved = rdata.conversion.convert_python_to_r_data(log.astype(float))
+    column = saved.object.value[list(log.columns).index(name)]
+    column.attributes = ConverterFromPythonToR().convert_to_r_attributes(
+        {"class": np.array([kind])}
+    )
+    column.info.attributes = column.info.object = True
+    rdata.unparser.unparse_file(path, saved, file_type="rds")
+    return path
+
+
 def load(log, policy="uniform", state=None, gamma=0.9, reference=None, seed=0, base=None, **keys):
     if state is None:
         state = (

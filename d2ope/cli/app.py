@@ -5,7 +5,8 @@ from __future__ import annotations
 import io
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, NoReturn
 
 import typer
@@ -73,16 +74,36 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # Exiting by an exception lets a run record its end, and stop the server that it started.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(args=arguments, prog_name="d2ope")
+        with _ended_by_signals():
+            app(args=arguments, prog_name="d2ope")
     except InputError as error:
         _fail(error, BAD_INPUT)
     except OSError as error:
         _fail(error, FAILURE)
+
+
+@contextmanager
+def _ended_by_signals() -> Iterator[None]:
+    """Exiting by an exception lets a run record its end, and stop the server that it started."""
+    received: list[int] = []
+
+    def stop(number: int, _: object) -> NoReturn:
+        received.append(number)
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    heard = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, stop) for number in heard}
+    try:
+        yield
+    except Exception:
+        # DuckDB turns that exception into an error of its own.
+        if received:
+            sys.exit(128 + received[0])
+        raise
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def script() -> None:

@@ -8,7 +8,6 @@ import sys
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -27,7 +26,7 @@ _INDENT = 13
 @with_log_options
 def check(
     file: Annotated[
-        Path, typer.Argument(metavar="JOB.toml|LOG", help="A job file, or a log with the flags.")
+        str, typer.Argument(metavar="JOB.toml|LOG", help="A job file, or a log with the flags.")
     ],
     options: LogOptions,
     seed: Annotated[
@@ -60,8 +59,8 @@ def check(
         _print([*describe_overlap(policy), *_findings(policy)])
 
 
-def _load(file: Path, options: LogOptions, seed: int | None) -> tuple[Problem, int]:
-    if file.suffix.lower() != ".toml":
+def _load(file: str, options: LogOptions, seed: int | None) -> tuple[Problem, int]:
+    if not file.lower().endswith(".toml"):
         return options.problem(file, seed or 0), seed or 0
     if flags := [*options.given, *([] if seed is None else ["seed"])]:
         flag = flags[0].replace("_", "-")

@@ -38,7 +38,7 @@ def evaluate(
         typer.Option(metavar="LEAST MOST", help="Gives a finite-sample bound."),
     ] = None,
     q_at: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="States at which to give intervals for Q.")
+        str | None, typer.Option(metavar="FILE", help="States at which to give intervals for Q.")
     ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the report, as HTML.")

@@ -5,13 +5,17 @@ from __future__ import annotations
 import os
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from d2ope.cli.log_options import LogArgument, TableOption
 from d2ope.errors import InputError
 from d2ope.util.text import printable
+from d2ope.util.urls import Url
+
+if TYPE_CHECKING:
+    from d2ope.reading.tables.source import Source
 
 
 def init(
@@ -26,22 +30,15 @@ def init(
     from d2ope.jobs.first_look import findings_as_proposed
     from d2ope.jobs.proposal import propose
     from d2ope.reading.tables import limits
-    from d2ope.reading.tables.formats.database import only_table
-    from d2ope.reading.tables.read import is_database, read
+    from d2ope.reading.tables.read import read
     from d2ope.reading.tables.source import Source
 
     if output.exists():
         raise InputError(f"{output} exists already. Move it, or name another with --output.")
-    source = Source(path=log, table=table)
+    source = Source.at(log, table)
     frame = read(source)
-    limits.check_enough_rows(frame.height, str(log))
-    path = _from_folder(log, output.absolute().parent)
-    if is_database(log, source):
-        name = table or only_table(log)
-        warehouse, keys = path, {"table": name}
-    else:
-        name = log.name.partition(".")[0].strip("*?") or output.stem
-        warehouse, keys = "warehouse.duckdb", {"path": path} | ({"table": table} if table else {})
+    limits.check_enough_rows(frame.height, str(source.path))
+    name, warehouse, keys = _job_keys(source, output)
     proposal = propose(frame)
     text = draft_job(name, warehouse, keys, proposal, frame.columns)
     try:
@@ -53,15 +50,34 @@ def init(
 
     marked = [line for line in enumerate(text.split("\n"), 1) if f"# {MARK}:" in line[1]]
     found = [f"  {one.message} [{one.code}]" for one in findings_as_proposed(frame, proposal)]
+    has_password = isinstance(source.path, Url) and source.path.stripped != str(source.path)
     lines = [
         f"Wrote {output}. Settle these lines:",
         "",
         *(f"{number:>4}  {line}" for number, line in marked),
         *(["", "Read as drafted, the log raises these:", "", *found] if found else []),
+        *["", "The password was left out. Put it in PGPASSWORD."] * has_password,
         "",
         f"Then: d2ope check {shlex.quote(str(output))}",
     ]
     typer.echo("\n".join(map(printable, lines)))
+
+
+def _job_keys(source: Source, output: Path) -> tuple[str, str, dict[str, str]]:
+    """The job's name, its warehouse, and the keys that say where the log is."""
+    from d2ope.reading.tables.formats.database import only_table
+    from d2ope.reading.tables.read import is_database
+
+    log, table = source.path, {"table": source.table} if source.table else {}
+    assert log is not None
+    if isinstance(log, Url):
+        return source.table or output.stem, "warehouse.duckdb", {"path": log.stripped, **table}
+    path = _from_folder(log, output.absolute().parent)
+    if is_database(log, source):
+        name = source.table or only_table(log)
+        return name, path, {"table": name}
+    name = log.name.partition(".")[0].strip("*?") or output.stem
+    return name, "warehouse.duckdb", {"path": path, **table}
 
 
 def _from_folder(path: Path, folder: Path) -> str:

@@ -21,11 +21,11 @@ def _column(meaning: str, default: str) -> Any:
 
 
 LogArgument = Annotated[
-    Path, typer.Argument(metavar="LOG", help="A file, a folder or a quoted glob.")
+    str, typer.Argument(metavar="LOG", help="A file, a folder, a quoted glob or an address.")
 ]
 TableOption = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="The table of a DuckDB file, or the sheet of a workbook."),
+    typer.Option(metavar="NAME", help="The table of a database, or the sheet of a workbook."),
 ]
 
 
@@ -43,7 +43,7 @@ class LogOptions:
         float | None, typer.Option(metavar="G", help="The discount for each decision, 0 to 1.")
     ] = None
     table: TableOption = None
-    reference: Annotated[Path | None, typer.Option(metavar="FILE", help="Fixed start states.")] = (
+    reference: Annotated[str | None, typer.Option(metavar="FILE", help="Fixed start states.")] = (
         None
     )
     episode: Annotated[str | None, _column("Names the episode.", "episode_id")] = None
@@ -135,7 +135,7 @@ class LogOptions:
             )
 
     def problem(
-        self, log: Path, seed: int, q_at: Path | None = None, threads: int | None = None
+        self, log: str, seed: int, q_at: str | None = None, threads: int | None = None
     ) -> "Problem":
         from d2ope.pipeline.reading import reading_threads
         from d2ope.reading.loading.load import load_problem
@@ -152,7 +152,7 @@ class LogOptions:
         if self.action is not None and len(self.action) == 1:
             keys["action"] = self.action[0]
         spec = validated(LogSpec, keys, "The options")
-        source = Source(path=log, table=self.table)
+        source = Source.at(log, self.table)
         with reading_threads(threads) as workers:
             return load_problem(
                 source,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import polars as pl
 
@@ -62,11 +63,11 @@ class Tables:
     ) -> Tables:
         scratch = scratch or scratch_for(job)
         selection = replace(selection_for(job.log.spec, job.policies, job.gamma), window=window)
-        reading = Reading(selection, job.schedule.timezone, typed_by_part={})
+        reading = Reading(selection, job.schedule.timezone, typed_by_part={}, scratch=scratch)
         with scratch.writing():
             in_pieces = _read_pieces(job, selection, reading, scratch, workers)
             log, cut, identifying = in_pieces or _read_whole(job, selection, reading)
-        of_reference = Reading(None, reading.zone, reading.notes)
+        of_reference = Reading(None, reading.zone, reading.notes, scratch=scratch)
         reference, q_at = (
             _read_source(one, job, of_reference) if one else None
             for one in (job.reference, job.q_at)
@@ -149,7 +150,7 @@ def _read_pieces(
 
 def _identifying_columns(columns: list[str], job: Job, selection: Selection) -> list[str]:
     source, aside = job.log.source, {spare.PACKED}
-    if source.path is None or is_database(source.path, source):
+    if source.path is None or (isinstance(source.path, Path) and is_database(source.path, source)):
         as_read = [name for name in columns if name not in added_by(job.log.spec)]
         aside |= selection.columns(as_read) - selection.answer_rests_on(as_read)
     return [name for name in columns if name not in aside]

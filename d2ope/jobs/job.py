@@ -26,6 +26,7 @@ from d2ope.errors import InputError
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.tables.source import Source
 from d2ope.util.toml_files import BACKSLASH_HINT, read_toml
+from d2ope.util.urls import Url, place_of, without_password
 from d2ope.util.validation import no_boolean, suggestion, validated
 
 MAX_WORKERS = 256
@@ -213,15 +214,18 @@ def _with_absolute_paths(data: Mapping[str, Any], file: Path) -> dict[str, Any]:
     for table, key in paths.items():
         keys = result.get(table)
         if isinstance(keys, Mapping) and isinstance(keys.get(key), str):
-            result[table] = {**keys, key: _absolute(keys[key], f"{table}.{key}", file)}
+            is_remote = key == "path" and isinstance(place_of(keys[key]), Url)
+            place = keys[key] if is_remote else _absolute(keys[key], f"{table}.{key}", file)
+            result[table] = {**keys, key: place}
     return result
 
 
 def _absolute(text: str, key: str, file: Path) -> Path:
+    shown = without_password(text)
     if _CONTROL.search(text):
-        raise InputError(f"{file}: `{key}` is {text!r}. {BACKSLASH_HINT}")
+        raise InputError(f"{file}: `{key}` is {shown!r}. {BACKSLASH_HINT}")
     if not text.strip() or text == ":memory:" or re.match(r"\w{2,}://|md:", text):
-        raise InputError(f"{file}: `{key}` is {text!r}. Give a path on this machine.")
+        raise InputError(f"{file}: `{key}` is {shown!r}. Give a path on this machine.")
     # Path.expanduser raises for a name such as "~draft.csv".
     typed = os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
     return file.absolute().parent / typed

@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 from typing import TypeVar
 
 from d2ope.pipeline.runner import MOST_TASKS, Runner, Step, ThreadRunner, thread_pool
 from d2ope.util.progress import RowCount
-from d2ope.util.workers import Part
+from d2ope.util.workers import Files, Part
 
 T = TypeVar("T")
 
@@ -34,7 +33,7 @@ class TaskWorkers:
             progress.advance(sum(map(len, share)))
             yield from results
 
-    def can_read(self, files: Sequence[Path]) -> bool:
+    def can_read(self, files: Files) -> bool:
         return self.runner.can_read(files)
 
 

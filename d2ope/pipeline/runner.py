@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from d2ope.util.progress import RowCount
+from d2ope.util.workers import Files
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -47,7 +49,7 @@ class Runner(Protocol):
         """
         ...
 
-    def can_read(self, files: Sequence[Path]) -> bool:
+    def can_read(self, files: Files) -> bool:
         """Whether the stages would find these files or folders as this process does."""
         ...
 
@@ -71,7 +73,7 @@ class ThreadRunner:
         future.add_done_callback(lambda _: self._report(step))
         return future
 
-    def can_read(self, files: Sequence[Path]) -> bool:
+    def can_read(self, files: Files) -> bool:
         return True
 
     def _report(self, step: Step) -> None:
@@ -93,7 +95,18 @@ def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quota = quota_of_cores(Path("/sys/fs/cgroup"))
+    return min(filter(None, (cores, quota)), default=1)
+
+
+def quota_of_cores(cgroup: Path) -> int | None:
+    """A container sees all of the host's cores, and may use only so many."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((cgroup / f).read_text() for f in files).split())
+            return math.ceil(quota / period) if quota > 0 else None
+    return None
 
 
 def resolved(argument: Any) -> Any:

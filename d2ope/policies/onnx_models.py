@@ -114,7 +114,7 @@ def _onnx_output(session: Any, output: Output) -> str:
 
 def _run_onnx(session: Any, states: pd.DataFrame, output_name: str) -> Any:
     inputs = session.get_inputs()
-    is_named = len(inputs) > 1 or inputs[0].name in states.columns
+    is_named = len(inputs) > 1 or _is_one_column(inputs[0], states)
     feed = {
         one.name: _onnx_input(by_name(states, [one.name]) if is_named else states, one)
         for one in inputs
@@ -126,6 +126,14 @@ def _run_onnx(session: Any, states: pd.DataFrame, output_name: str) -> Any:
         for at in range(0, len(states), batch)
     ]
     return np.concatenate(pieces)
+
+
+def _is_one_column(declared: Any, states: pd.DataFrame) -> bool:
+    """An input for the whole state may happen to have the name of one column, such as x."""
+    if declared.name not in states.columns:
+        return False
+    sizes, cell = declared.shape[1:], states[declared.name].iloc[0]
+    return not all(isinstance(size, int) for size in sizes) or np.prod(sizes) == np.size(cell)
 
 
 def _onnx_input(states: pd.DataFrame, declared: Any) -> Any:

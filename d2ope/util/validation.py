@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ValidationError
 
 from d2ope.errors import InputError
+from d2ope.util.urls import without_password
 
 if TYPE_CHECKING:
     from pydantic_core import ErrorDetails
@@ -97,7 +98,8 @@ def _bad_value(key: str, errors: list[ErrorDetails]) -> str:
         return f"{reason[:1].upper()}{reason[1:]}."
     if isinstance(value, Mapping):
         return f"In `{key}`: {reason}."
-    return f"`{key}` is {repr(value)[:80]}: {reason}."
+    shown = without_password(value) if isinstance(value, str) else value
+    return f"`{key}` is {repr(shown)[:80]}: {reason}."
 
 
 def _reworded(reason: str) -> str:

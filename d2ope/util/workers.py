@@ -4,12 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence, Sized
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 from d2ope.util.progress import RowCount
 
 Part = TypeVar("Part", bound=Sized)
 T = TypeVar("T")
+
+
+class RemoteFile(Protocol):
+    def size_from_here(self) -> int | None:
+        """None if this process cannot read it."""
+
+
+Files: TypeAlias = Sequence[Path | RemoteFile]
 
 
 class Workers(Protocol):
@@ -20,7 +28,7 @@ class Workers(Protocol):
         """
         ...
 
-    def can_read(self, files: Sequence[Path]) -> bool: ...
+    def can_read(self, files: Files) -> bool: ...
 
 
 class ThisProcess:
@@ -33,7 +41,7 @@ class ThisProcess:
             progress.advance(len(part))
             yield result
 
-    def can_read(self, files: Sequence[Path]) -> bool:
+    def can_read(self, files: Files) -> bool:
         return True
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -39,7 +40,7 @@ class LockedError(WarehouseError):
     """Another program held the file for longer than the job would wait."""
 
 
-def when_unlocked(attempt: Callable[[], T], path: Path, timeout: float) -> T:
+def when_unlocked(attempt: Callable[[], T], path: object, timeout: float) -> T:
     """Call `attempt` until it no longer finds `path` locked, for at most `timeout` seconds."""
     deadline, pause = time.monotonic() + timeout, _FIRST_PAUSE
     while True:
@@ -53,7 +54,7 @@ def when_unlocked(attempt: Callable[[], T], path: Path, timeout: float) -> T:
                 raise LockedError(
                     f"{path} is open in another program or connection, and was not released in "
                     f"{timeout:g} s. Close it there (a reader blocks a writer too), or raise "
-                    f"`lock_timeout` in the job file. DuckDB said: {error}"
+                    f"`lock_timeout` in the job file. It said: {error}"
                 ) from None
         # Jitter keeps jobs that finish together from retrying together.
         time.sleep(min(left, pause * random.uniform(0.5, 1)))  # noqa: S311
@@ -61,10 +62,12 @@ def when_unlocked(attempt: Callable[[], T], path: Path, timeout: float) -> T:
 
 
 def _is_lock(error: BaseException | None) -> bool:
-    """Whether DuckDB found the file held, also where a reader has reworded its error."""
+    """Whether a database found the file held, also where a reader has reworded its error."""
     while error is not None:
         if isinstance(error, duckdb.Error):
             return is_held(error) or _OPEN_HERE in str(error)
+        if isinstance(error, sqlite3.Error):
+            return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
         error = error.__context__
     return False
 

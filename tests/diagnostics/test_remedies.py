@@ -27,7 +27,7 @@ from experiment_logs import (
     rollout,
     signups,
 )
-from sample_logs import codes, quick, with_next
+from sample_logs import codes, quick, saved_by_r, with_next
 from scipy.stats import truncnorm
 
 CASES = defaultdict(list)
@@ -568,6 +568,22 @@ def rows_that_were_overwritten():
         OFFERS.to_parquet(Path(folder, "new.parquet"))
         yield ask(folder)
         yield ask(Path(folder, "new.parquet")), 1
+
+
+@cause_of("files_are_copies")
+def a_file_that_was_downloaded_twice():
+    with TemporaryDirectory() as folder:
+        for name in ("a.csv", "a (1).csv"):
+            OFFERS.to_csv(Path(folder, name), index=False)
+        yield ask(folder)
+        yield ask(f"{folder}/?.csv"), 1
+
+
+@cause_of("unknown_r_class")
+def a_reward_with_units():
+    with TemporaryDirectory() as folder:
+        yield ask(saved_by_r(OFFERS, Path(folder, "a.rds"), "reward", "units"))
+        yield ask(saved_by_r(OFFERS, Path(folder, "a.rds"), "reward", "numeric")), 1
 
 
 def raised_by(case):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pytest
 from prefect import flow
 from prefect.task_runners import ThreadPoolTaskRunner
+from processes import wait_for
 
 from d2ope.errors import InputError
 from d2ope.pipeline.runner import Step
@@ -98,9 +99,12 @@ def test_a_result_is_freed_once_nothing_needs_it():
         made.append(weakref.ref(large := Large()))
         return large
 
+    def is_freed():
+        """A task's thread lets go of its arguments a moment after its result is ready."""
+        return wait_for(lambda: gc.collect() >= 0 and made[0]() is None, 20)
+
     def submit(runner):
         runner.submit(id, Step(), runner.submit(make, Step())).result()
-        runner.submit(gc.collect, Step()).result()
-        return runner.submit(lambda: made[0]() is None, Step())
+        return runner.submit(is_freed, Step())
 
     assert in_flow(submit)

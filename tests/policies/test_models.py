@@ -129,6 +129,13 @@ def test_bad_model_files(tmp_path, spec, message):
         load(LOG, spec, base=tmp_path)
 
 
+def test_an_onnx_matrix_with_the_name_of_one_column(tmp_path):
+    renamed = helper.make_node("Identity", ["x1"], ["states"])
+    inputs, outputs = [floats("x1", [None, 2])], [floats("scores", None)]
+    save_onnx(tmp_path / "m.onnx", [renamed, SCORES], inputs, outputs)
+    assert_gives("onnx:m.onnx:scores", EXPECTED["scores"], base=tmp_path)
+
+
 def test_onnx_names_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     (tmp_path / "m.onnx").touch()

@@ -157,7 +157,10 @@ def test_history_and_every_example_query_show_a_run(tmp_path, cli):
         cli("history", tmp_path / "warehouse.duckdb", "--policy", name, "--json").out
     )["history"]
     assert (row["estimate"], row["alerts"]) == (1.0, ["floor"])
-    examples = list((resources.files("d2ope.sql") / "examples").iterdir())
+    examples = [
+        one.read_text("utf-8") for one in (resources.files("d2ope.sql") / "examples").iterdir()
+    ]
+    examples = [one for one in examples if " ope." in one]
     assert len(examples) >= 5
     for example in examples:
-        assert query(tmp_path / "warehouse.duckdb", example.read_text("utf-8"))[0][0] == "pricing"
+        assert query(tmp_path / "warehouse.duckdb", example)[0][0] == "pricing"

@@ -37,7 +37,7 @@ from d2ope.reading.partitions import sizes
 from d2ope.reading.partitions.keys import Keying
 from d2ope.reading.partitions.pieces import NUMBER, Piece, Pieces
 from d2ope.reading.partitions.shuffle import KEY
-from d2ope.reading.tables import frames, limits
+from d2ope.reading.tables import arrow_streams, frames, limits
 from d2ope.reading.tables.read import as_frame
 from d2ope.reading.tables.rows import Rows
 from d2ope.reading.tables.source import Reading, Source
@@ -72,6 +72,7 @@ def load_problem(
     partitions last as long as `scratch` does, and `workers` make them where they can.
     """
     scratch = scratch or Scratch()
+    log = Source.at(log) if isinstance(log, str | os.PathLike) else log
     if forks.inherited_polars():
         workers = THIS_PROCESS
         return replace(load_elsewhere(load_problem, **locals()), scratch=scratch)
@@ -85,7 +86,10 @@ def load_problem(
     }
     notes = Notes(list(findings))
     with scratch.writing():
-        reading = Reading(selection_for(spec, policies, gamma), zone, notes)
+        reading = Reading(selection_for(spec, policies, gamma), zone, notes, scratch=scratch)
+        origin = _origin(log)
+        if arrow_streams.is_stream(log):
+            log = arrow_streams.held_or_written(log, sizes.IN_MEMORY_ROWS, scratch)
         asked_of = spec, policies, gamma, reference is not None
         pieces = log if isinstance(log, Pieces) else None
         pieces = pieces or open_pieces(log, *asked_of, reading, scratch, workers)
@@ -93,7 +97,7 @@ def load_problem(
         starts, points = (
             None
             if table is None
-            else Rows(as_frame(table, what, Reading(None, zone, notes)), title)
+            else Rows(as_frame(table, what, Reading(None, zone, notes, scratch=scratch)), title)
             for table, what, title in (
                 (reference, "reference", "the reference"),
                 (q_at, "q_at", "`q_at`"),
@@ -107,7 +111,7 @@ def load_problem(
     limits.SEGMENTS.check(len(problem.segments), "`segments`")
     asked = {
         "gamma": gamma,
-        "log": _origin(log) | spec.model_dump(mode="json", exclude_defaults=True),
+        "log": origin | spec.model_dump(mode="json", exclude_defaults=True),
         "policies": {n: p if isinstance(p, str) else "a function" for n, p in policies.items()},
         **({} if reference is None else {"reference": _origin(reference)}),
     }
@@ -233,9 +237,10 @@ def selection_for(spec: LogSpec, policies: Mapping[str, PolicyLike], gamma: floa
 
 
 def _origin(table: Any) -> dict[str, Any]:
-    if isinstance(table, Source):
-        return table.model_dump(mode="json", exclude_none=True)
-    return {"path": str(table)} if isinstance(table, str | os.PathLike) else {"table": "a frame"}
+    source = Source.at(table) if isinstance(table, str | os.PathLike) else table
+    if isinstance(source, Source):
+        return source.model_dump(mode="json", exclude_none=True)
+    return {"table": "a frame"}
 
 
 def _checked_gamma(gamma: object, spec: LogSpec) -> float:

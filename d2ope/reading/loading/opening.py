@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from contextlib import closing
 from functools import partial
@@ -46,9 +45,8 @@ def open_pieces(
     database: Path | None = None,
 ) -> Pieces | None:
     """With their derived columns. None if the table is to be read whole."""
-    source = Source(path=Path(table)) if isinstance(table, str | os.PathLike) else table
     own = reading.apart()
-    stream = open_stream(source, database, own, scratch) if isinstance(source, Source) else None
+    stream = open_stream(table, database, own) if isinstance(table, Source) else None
     if stream is None:
         return None
     derive = partial(with_derived, spec=spec, zone=reading.zone)
@@ -62,7 +60,9 @@ def open_pieces(
             runs_code = any(map(needs_users_code, policies.values()))
             if runs_code or not workers.can_read([scratch.folder]):
                 workers = THIS_PROCESS
-            partitioner = Partitioner(derive, keying, sizes.piece_rows(first.width), scratch)
+            partitioner = Partitioner(
+                derive, keying, sizes.piece_rows(sizes.width_of(first)), scratch
+            )
             return partitioner.pieces(stream, chain([as_read], batches), workers)
     if stream.rows > (most := limits.most_rows(first.width)):
         raise InputError(

@@ -71,6 +71,9 @@ class Selection:
             or names.is_rllib_next(column)
         }
 
+    def has_step(self, present: Sequence[str]) -> bool:
+        return self.spec.step is not None or bool(self.role("step", present))
+
     def labels(self, present: Sequence[str]) -> set[str]:
         parts = self.spec.action if isinstance(self.spec.action, tuple) else ()
         found = [self.role(role, present) for role in ("action", "episode", "unit")]

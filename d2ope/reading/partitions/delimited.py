@@ -7,6 +7,7 @@ typed together with them.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 
@@ -32,6 +33,14 @@ class TypedText:
         parts.refuse_other_columns(
             {file: pl.DataFrame(schema=one.columns) for file, one in self._dialects.items()}
         )
+
+    @property
+    def columns(self) -> list[str]:
+        return self._first.columns
+
+    def first_cells(self, file: Path) -> pl.DataFrame:
+        with closing(delimited.batches(file, self._dialects[file], [])) as read:
+            return next(read, pl.DataFrame())
 
     def batches(self, file: Path) -> Iterator[pl.DataFrame]:
         witnesses, columns = self._witnesses, self._first.columns

@@ -120,7 +120,7 @@ class Pieces:
         can_be_cut = keying.together is not Together.EVERYTHING
         if in_one or not can_be_cut:
             return cls([StoredPiece(len(keys), table.clone)], can_be_cut=can_be_cut)
-        piece = keys % -(-len(keys) // sizes.piece_rows(table.width))
+        piece = keys % -(-len(keys) // sizes.piece_rows(sizes.width_of(table)))
         places = [np.flatnonzero(piece == one) for one in np.unique(piece)]
         return cls([StoredPiece(len(rows), partial(table.__getitem__, rows)) for rows in places])
 

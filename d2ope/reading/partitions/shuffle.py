@@ -119,7 +119,7 @@ def in_runs(tables: Iterable[pl.DataFrame], rows: int | None = None) -> Iterator
     held = 0
     for table in tables:
         waiting.append(table)
-        if (held := held + table.height) >= (rows or sizes.piece_rows(table.width)):
+        if (held := held + table.height) >= (rows or sizes.piece_rows(sizes.width_of(table))):
             yield pl.concat(waiting)
             waiting, held = [], 0
     if waiting:

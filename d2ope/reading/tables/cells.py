@@ -14,8 +14,11 @@ Mark = Literal[".", ","]
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n"]
 # These are fair labels, so they mean "missing" only among numbers, booleans or times.
 _MISSING_AMONG_VALUES = [*MISSING, "None", "-", "–", "—", ".", "?"]
-TRUE_WORDS = ["true", "yes", "y", "t", "1", "1.0"]
-FALSE_WORDS = ["false", "no", "n", "f", "0", "0.0"]
+# As spreadsheets write them in English, German, French, Spanish, Portuguese, Italian and Dutch.
+_TRUE = ["true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"]
+_FALSE = ["false", "falsch", "faux", "falso", "onwaar"]
+TRUE_WORDS = [*_TRUE, "yes", "y", "t", "1", "1.0"]
+FALSE_WORDS = [*_FALSE, "no", "n", "f", "0", "0.0"]
 
 _CURRENCY = "[$€£¥]"
 _NUMBER = {
@@ -216,4 +219,4 @@ def _merges_ids(parsed: pl.Series, cells: pl.Series) -> bool:
 def _booleans(cells: pl.Series) -> pl.Series | None:
     # A column of yes and no stays text, so that a policy can compare it with the words it shows.
     parsed = forms.whole(truth(cells), cells)
-    return parsed if cells.str.contains("(?i)^(true|false)$").any() else None
+    return parsed if cells.str.to_lowercase().is_in([*_TRUE, *_FALSE]).any() else None

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from d2ope.errors import InputError
+from d2ope.reading.tables import names
 from d2ope.reading.tables.formats import database
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def evaluate(expression: str, frame: pl.DataFrame, zone: str) -> pl.Series:
             connection.execute("SELECT setseed(0)").fetchall()
             rows = connection.from_arrow(numbered.to_arrow())
             value = duckdb.SQLExpression(expression).alias("value")
-            number = duckdb.SQLExpression(database.quoted(position))
+            number = duckdb.SQLExpression(names.quoted(position))
             found: pl.DataFrame = rows.select(number, value).pl()
     except duckdb.Error as error:
         words = database.reason(error)
@@ -79,7 +80,7 @@ def literal(value: object) -> str:
 def column(name: str) -> str:
     """A column's name as SQL spells it, with quotes only if it may need them."""
     is_plain = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in _reserved()
-    return name if is_plain else database.quoted(name)
+    return name if is_plain else names.quoted(name)
 
 
 @cache

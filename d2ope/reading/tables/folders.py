@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import glob
 import re
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import TypeAlias, TypeVar
 from urllib.parse import unquote
 
 from d2ope.core.notes import Notes
@@ -13,6 +14,9 @@ from d2ope.reading.tables import names
 from d2ope.reading.tables.formats import columnar, sheets, statistical, text
 from d2ope.util.validation import listed
 
+File = TypeVar("File")
+# The columns that a file's place gives it, as text.
+Keys: TypeAlias = dict[str, str | None]
 JSON_LINES = (".jsonl", ".ndjson")
 JSON = (*JSON_LINES, ".json", ".dsjson")
 _FIRST_CHOICE = (*columnar.PARQUET, ".csv", ".tsv", *JSON_LINES)
@@ -54,15 +58,8 @@ def files_at(path: Path, notes: Notes) -> list[Path]:
     else:
         matched = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
         found = [root / name for name in matched if not (root / name).is_dir()]
-    found = [
-        file for file in found if not any(map(_BOOKKEEPING.fullmatch, file.relative_to(root).parts))
-    ]
-    shown = [
-        file
-        for file in found
-        if file.is_file()
-        and not any(p.startswith(("_", ".")) for p in file.relative_to(root).parts)
-    ]
+    found = [file for file in found if not is_bookkeeping(file.relative_to(root))]
+    shown = [file for file in found if file.is_file() and not is_hidden(file.relative_to(root))]
     files = _chosen(shown) if path.is_dir() else shown
     if not files:
         others = f" It has {listed(file.name for file in found)}." if found else ""
@@ -72,12 +69,27 @@ def files_at(path: Path, notes: Notes) -> list[Path]:
     return in_order(files)
 
 
-def in_order(files: list[Path]) -> list[Path]:
+def is_bookkeeping(relative: PurePath) -> bool:
+    return any(map(_BOOKKEEPING.fullmatch, relative.parts))
+
+
+def is_hidden(relative: PurePath) -> bool:
+    """A folder such as _day=3 is a partition."""
+    *above, name = relative.parts
+    return any(part.startswith(("_", ".")) for part in (*(p for p in above if "=" not in p), name))
+
+
+def in_order(files: list[File]) -> list[File]:
     return sorted(files, key=lambda file: names.natural(str(file)))
 
 
 def _chosen(files: list[Path]) -> list[Path]:
-    first = [file for file in files if text.suffix(file) in _FIRST_CHOICE]
+    """Athena gives its Parquet files no ending."""
+    first = [
+        file
+        for file in files
+        if text.suffix(file) in _FIRST_CHOICE or (not file.suffix and columnar.is_columnar(file))
+    ]
     return first or [file for file in files if text.suffix(file) in _SECOND_CHOICE]
 
 
@@ -88,7 +100,7 @@ def _name_the_rest(rest: list[Path], root: Path, notes: Notes) -> None:
         )
         return (
             not is_about_rows
-            and text.suffix(file) not in _NO_TABLES
+            and (text.suffix(file) not in _NO_TABLES or _holds_records(file))
             and (not file.is_file() or file.stat().st_size > 0)
         )
 
@@ -101,6 +113,17 @@ def _name_the_rest(rest: list[Path], root: Path, notes: Notes) -> None:
             "the log, name all of its files with a glob, or save them in one format.",
             "caution" if may_hold_rows(rest[0]) else "ok",
         )
+
+
+def _holds_records(file: Path) -> bool:
+    """A .log file may be a program's diary, or part of the table."""
+    if text.suffix(file) != ".log" or not file.is_file():
+        return False
+    with text.open_bytes(file) as opened:
+        lines = opened.read(1 << 16).splitlines()[:3]
+    widths = [{line.count(mark) for line in lines} for mark in b",;\t|"]
+    is_grid = len(lines) > 1 and any(len(own) == 1 and min(own) > 1 for own in widths)
+    return is_grid or (bool(lines) and lines[0].lstrip(b"\xef\xbb\xbf ").startswith(b'{"'))
 
 
 def _warn_of_table_formats(root: Path, notes: Notes) -> None:
@@ -121,7 +144,11 @@ def _warn_of_table_formats(root: Path, notes: Notes) -> None:
             return
 
 
-def partitions(file: Path) -> dict[str, str | None]:
+def with_keys(files: list[Path], root: Path) -> dict[Path, Keys]:
+    return {file: partitions(file.relative_to(root)) for file in files}
+
+
+def partitions(file: PurePath) -> Keys:
     """What the folders named key=value say of a file."""
     pairs = [unquote(folder).partition("=") for folder in file.parts[:-1] if "=" in folder]
     return {key: None if v == "__HIVE_DEFAULT_PARTITION__" else v for key, _, v in pairs}

@@ -34,6 +34,7 @@ _DURATION = (
     r"^(?:(?<days>-?\d{1,6}) days?,? ?)?"
     r"(?:(?<sign>[-+]?)(?<hours>\d{1,6}):(?<minutes>[0-5]\d)(?::(?<seconds>[0-5]\d(?:\.\d+)?))?)?$"
 )
+_SHORT_YEAR = rf"(?i)^(\d\d?)[-/.](\d\d?|{_MONTHS})[-/.](\d\d)($| \d.*$)"
 _PREVIEW = 200
 
 
@@ -42,17 +43,25 @@ def whole(parsed: pl.Series, cells: pl.Series) -> pl.Series | None:
 
 
 def times(cells: pl.Series, days: Sequence[str] = _DAYS) -> pl.Series | None:
+    return _only_reading(_readings(cells, days))
+
+
+def _only_reading(readings: list[pl.Series]) -> pl.Series | None:
+    is_clear = readings and all(readings[0].equals(other) for other in readings[1:])
+    return readings[0] if is_clear else None
+
+
+def _readings(cells: pl.Series, days: Sequence[str]) -> list[pl.Series]:
+    """Each way in which the whole column can be read."""
     if not cells.drop_nulls().head(_PREVIEW).str.contains(r"\b\d{4}\b").all():
-        return None
+        return []
     tidy = (
         cells.str.replace(r"^(\d+)[/.](\d+)[/.](\d+)", "$1-$2-$3")
         .str.replace(r"(\d)T(\d)", "$1 $2")
         .str.replace(r"(Z| UTC)$", "+00:00")
         .str.replace(r"^(\d{4}-\d\d)$", "$1-01")
     )
-    readings = [found for day in days if (found := _times_with(tidy, day)) is not None]
-    is_clear = readings and all(readings[0].equals(other) for other in readings[1:])
-    return readings[0] if is_clear else None
+    return [found for day in days if (found := _times_with(tidy, day)) is not None]
 
 
 def _times_with(cells: pl.Series, day: str) -> pl.Series | None:
@@ -71,10 +80,17 @@ def _times_with(cells: pl.Series, day: str) -> pl.Series | None:
 
 def other_times(cells: pl.Series) -> pl.Series | None:
     """With the month in words, with no day, or with a named zone."""
+    # Java names the zone after the offset, which says all that is needed.
+    cells = cells.str.replace(r"([-+]\d\d:\d\d|Z)\[[\w/+-]+\]$", "$1")
+    if cells.str.contains(_SHORT_YEAR).all():
+        return _with_short_years(cells)
     zone = cells.str.extract(r" \[?([A-Z]{3,4}|[A-Za-z]+/[\w/+-]+)\]?$")
     is_zoned = zone.is_in([*_ZONES, *_named_zones()]).fill_null(False).all()
     tidy = (
         (cells.str.replace(r" \S+$", "") if is_zoned else cells)
+        .str.replace(rf"(?i)^(\d\d?)({_MONTHS})(\d{{4}})(:|\b)", "$1-$2-$3 ")
+        .str.replace(r"  ", " ")
+        .str.strip_chars()
         .str.replace(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "")
         .str.replace(rf"(?i)\b({_MONTHS})[a-z]*\.?", "$1")
         .str.replace(r"(\d)(st|nd|rd|th)\b", "$1")
@@ -92,6 +108,20 @@ def other_times(cells: pl.Series) -> pl.Series | None:
         pl.when(pl.lit(zone) == name).then(_in_utc(name)) for name in zone.unique()
     )
     return whole(found.to_frame().select(in_utc).to_series(), cells)
+
+
+def _with_short_years(cells: pl.Series) -> pl.Series | None:
+    """Such as 1/20/25 or 20-Jan-25. As in POSIX, the years run from 1969 to 2068."""
+    first, second, third, rest = cells.str.extract_groups(_SHORT_YEAR).struct.unnest()
+
+    def in_full(year: pl.Series) -> pl.Series:
+        return ((year.cast(pl.Int32) + 31) % 100 + 1969).cast(pl.String)
+
+    readings = _readings(first + "-" + second + "-" + in_full(third) + rest, _DAYS)
+    # No one puts the year first with a month in words, or drops its leading zero.
+    if first.str.contains(r"^\d\d$").all() and second.str.contains(r"^\d\d$").all():
+        readings += _readings(in_full(first) + "-" + second + "-" + third + rest, _DAYS)
+    return _only_reading(readings)
 
 
 def _in_utc(zone: str) -> pl.Expr:

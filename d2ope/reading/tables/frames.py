@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from d2ope.errors import InputError
 from d2ope.reading.tables import cells, limits
+from d2ope.reading.tables.names import no_pattern
 from d2ope.util.validation import listed
 
 if TYPE_CHECKING:
@@ -67,7 +68,11 @@ def _as_text(value: Any) -> str:
 def tidy(frame: pl.DataFrame, where: str) -> pl.DataFrame:
     """Spread records over columns named `parent_field`, and unwrap extension types."""
     check_shape(frame.height, frame.columns, where)
-    columns = [flat for column in frame.get_columns() for flat in _flattened(column)]
+    columns = [
+        flat
+        for column in frame.get_columns()
+        for flat in _flattened(column.alias(no_pattern(column.name)))
+    ]
     check_shape(frame.height, [column.name for column in columns], where)
     tidied = pl.DataFrame(columns)
     _refuse_pickles(tidied)

@@ -88,6 +88,16 @@ def is_unnamed(name: str) -> bool:
     return re.fullmatch(r"|unnamed:_\d+|__index_level_\d+__|\.\.\.\d+", plain(name)) is not None
 
 
+def quoted(name: str) -> str:
+    """As SQL names a column or a table."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+def no_pattern(name: str) -> str:
+    """polars takes * and ^…$ for patterns. A space is enough, and makes no difference to `find`."""
+    return f"{name} " if name == "*" or (name.startswith("^") and name.endswith("$")) else name
+
+
 def natural(name: str) -> tuple[list[tuple[str, int]], str]:
     """A sort key that puts x2 before x10."""
     pieces = re.findall(r"(\D*)(\d{0,18})", plain(name))

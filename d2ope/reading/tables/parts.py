@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import polars as pl
 
 from d2ope.errors import InputError
 from d2ope.reading.tables import cells, folders, limits, names
+from d2ope.reading.tables.copies import warn_of_copies
 from d2ope.reading.tables.formats import (
     columnar,
     delimited,
@@ -25,6 +25,7 @@ from d2ope.reading.tables.formats import (
     trajectories,
 )
 from d2ope.reading.tables.formats.totals import refuse_totals
+from d2ope.reading.tables.joining import Joining
 from d2ope.reading.tables.source import Reading
 from d2ope.util.validation import listed
 
@@ -39,7 +40,7 @@ _BY_ENDING: dict[Kind, tuple[str, ...]] = {
 
 
 def read_files(
-    files: Sequence[Path],
+    files: Mapping[Path, folders.Keys],
     root: Path,
     reading: Reading,
     table: str | None = None,
@@ -56,22 +57,28 @@ def read_files(
     grids = {file: sheets.read(file, table, reading) for file in of("sheet")}
     grids |= delimited.read_parts(of("delimited"), reading, as_text=bool(grids))
     typed = {
-        file: _read_typed(file, kinds[file], table)
+        file: _read_typed(file, kinds[file], table, reading)
         for file in files
         if kinds[file] in ("columnar", "stata", "r", "hdf5")
     }
     records = json_lines.read_parts(of("json"), reading)
     parts = _typed_together(grids, reading, True) | _typed_together(records, reading, False) | typed
-    parts = {file: _with_partitions(parts[file], file, root) for file in files if file in parts}
+    parts = {file: _with_keys(parts[file], files[file]) for file in files if file in parts}
     if not parts:
-        raise limits.empty_file(files[0] if len(files) == 1 else root)
+        raise limits.empty_file(next(iter(files)) if len(files) == 1 else root)
     if len(parts) > 1 and all(names.is_rllib(part.columns) for part in parts.values()):
         parts = rllib.without_repeats(parts, reading.notes)
         rllib.note_lost_starts(parts, reading.notes)
     if not may_differ:
         refuse_other_columns(parts)
-    frame = joined(list(parts.values()))
-    keys = [key for key in folder_keys(files[0], root) if frame[key].dtype == pl.String]
+    columns = list(dict.fromkeys(name for part in parts.values() for name in part.columns))
+    joining = Joining.of(parts, reading.used(columns))
+    parts = {file: joining(part) for file, part in parts.items()}
+    warn_of_copies(
+        {file: len(part) for file, part in parts.items()}, parts.__getitem__, reading.notes
+    )
+    frame = pl.concat(parts.values(), how="diagonal")
+    keys = [key for key in next(iter(files.values())) if frame[key].dtype == pl.String]
     return frame.with_columns(cells.typed(frame[key]) for key in keys)
 
 
@@ -99,11 +106,11 @@ def _check_limits(kinds: dict[Path, Kind]) -> None:
             streaming.check_text(file, width, sizes, is_json=kind == "json")
 
 
-def _read_typed(file: Path, kind: Kind, table: str | None) -> pl.DataFrame:
+def _read_typed(file: Path, kind: Kind, table: str | None, reading: Reading) -> pl.DataFrame:
     if kind == "stata":
         return statistical.read_stata(file)
     if kind == "r":
-        return statistical.read_r(file, table)
+        return statistical.read_r(file, table, reading.notes)
     return trajectories.read_hdf5(file) if kind == "hdf5" else columnar.read(file)
 
 
@@ -149,7 +156,7 @@ def _is_blank(column: pl.Series) -> bool:
     return not cells.without(filled.str.strip_chars(), cells.MISSING).count()
 
 
-def refuse_other_columns(parts: Parts) -> None:
+def refuse_other_columns(parts: Mapping[Any, pl.DataFrame]) -> None:
     (first_file, first), *others = parts.items()
     for file, part in others:
         if differing := sorted({*part.columns} ^ {*first.columns}):
@@ -159,35 +166,9 @@ def refuse_other_columns(parts: Parts) -> None:
             )
 
 
-def joined(parts: list[pl.DataFrame]) -> pl.DataFrame:
-    """A blank part that was saved as floats must not round another's ids, or spoil its times."""
-    if len(parts) == 1:
-        return parts[0]
-    kinds = {(column.name, column.dtype) for part in parts for column in part}
-    for name in {name for name, count in Counter(name for name, _ in kinds).items() if count > 1}:
-        pieces = [part[name] for part in parts if name in part]
-        is_long = any(
-            p.dtype.is_integer() and (p.cast(pl.Float64).abs() > 2**53).any() for p in pieces
-        )
-        if is_long or not all(
-            piece.dtype.is_numeric() or piece.dtype in (pl.String, pl.Boolean) for piece in pieces
-        ):
-            parts = [
-                part.with_columns(pl.lit(None).alias(name)).head(part.height)
-                if name in part and not part[name].count()
-                else part
-                for part in parts
-            ]
-    return pl.concat(parts, how="diagonal_relaxed")
-
-
-def folder_keys(file: Path, root: Path) -> dict[str, str | None]:
-    return folders.partitions(file.relative_to(root)) if file.is_relative_to(root) else {}
-
-
-def _with_partitions(frame: pl.DataFrame, file: Path, root: Path) -> pl.DataFrame:
+def _with_keys(frame: pl.DataFrame, keys: folders.Keys) -> pl.DataFrame:
     return frame.with_columns(
         pl.repeat(value, frame.height, dtype=pl.String, eager=True).alias(key)
-        for key, value in folder_keys(file, root).items()
+        for key, value in keys.items()
         if key not in frame.columns
     )

@@ -13,7 +13,7 @@ import polars as pl
 import pyarrow as pa
 
 from d2ope.errors import InputError
-from d2ope.reading.tables import folders, frames, limits
+from d2ope.reading.tables import arrow_streams, folders, frames, limits
 from d2ope.reading.tables.formats import (
     columnar,
     delta,
@@ -25,6 +25,7 @@ from d2ope.reading.tables.formats import (
 )
 from d2ope.reading.tables.formats import database as duck
 from d2ope.reading.tables.parts import read_files
+from d2ope.reading.tables.remote.fetch import fetched
 from d2ope.reading.tables.source import Reading, Source
 from d2ope.util.validation import nearest
 
@@ -46,12 +47,18 @@ def read(
     source: Source, database: Path | None = None, reading: Reading | None = None
 ) -> pl.DataFrame:
     """The rows of `source`. With no path of its own, its table or query is in `database`."""
-    path, reading = source.path or database, reading or Reading()
-    if path is None:
-        raise InputError("A `table` or `query` needs the path of a DuckDB database.")
-    path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises on an unknown user)
-    with reading_errors(path):
-        return frames.tidy(_read(path, source, reading), str(path))
+    reading = reading or Reading()
+    with fetched(source, reading) as local:
+        if (path := local_path(local, database)) is None:
+            raise InputError("A `table` or `query` needs the path of a DuckDB database.")
+        with reading_errors(path):
+            return frames.tidy(_read(path, local, reading), str(path))
+
+
+def local_path(source: Source, database: Path | None) -> Path | None:
+    place = source.path or database
+    # Path's own raises on an unknown user.
+    return Path(os.path.expanduser(place)) if isinstance(place, Path) else None  # noqa: PTH111
 
 
 def _read(path: Path, source: Source, reading: Reading) -> pl.DataFrame:
@@ -62,23 +69,25 @@ def _read(path: Path, source: Source, reading: Reading) -> pl.DataFrame:
     if (data := trajectories.minari_folder(path)) is not None:
         return trajectories.read_minari(data)
     if path.is_dir() and delta.is_table(path):
-        found = delta.current(path)
+        found = delta.current(path, reading)
         if isinstance(found, pl.DataFrame):
             return found
         if not found:
             raise limits.empty_file(path)
-        return read_files(folders.in_order(found), path.resolve(), reading, may_differ=True)
+        return read_files(found, path, reading, may_differ=True)
     if path.is_dir() or folders.is_pattern(path):
         files = folders.files_at(path, reading.notes)
-        return read_files(files, folders.root_of(path), reading, source.table)
-    return read_files([_existing(path)], path.parent, reading, source.table)
+        return read_files(
+            folders.with_keys(files, root := folders.root_of(path)), root, reading, source.table
+        )
+    return read_files({_existing(path): {}}, path.parent, reading, source.table)
 
 
 def as_frame(table: Any, what: str, reading: Reading | None = None) -> pl.DataFrame:
     """A frame, a path or a `Source`, as a polars frame."""
     where = f"The {what}"
     if isinstance(table, str | os.PathLike):
-        table = Source(path=Path(table))
+        table = Source.at(table)
     if isinstance(table, Source):
         return read(table, reading=reading)
     if isinstance(table, pl.LazyFrame):
@@ -88,22 +97,22 @@ def as_frame(table: Any, what: str, reading: Reading | None = None) -> pl.DataFr
         table = table.collect()
     elif frames.is_pandas(table):
         table = frames.from_pandas(table, where)
-    elif isinstance(table, pa.Table):
-        frames.check_shape(table.num_rows, table.column_names, where)
-        table = columnar.from_arrow(table, set())
+    elif arrow_streams.is_stream(table):
+        table = arrow_streams.whole(table, where)
     if not isinstance(table, pl.DataFrame):
         raise InputError(
-            f"`{what}` is of type {type(table).__name__}: give a pandas or polars frame, or a path."
+            f"`{what}` is of type {type(table).__name__}: give a pandas or polars frame, a path, "
+            "an address or an Arrow stream."
         )
     return frames.tidy(table, where)
 
 
 @contextmanager
-def reading_errors(path: Path) -> Iterator[None]:
+def reading_errors(path: object) -> Iterator[None]:
     """Turn whatever a damaged or unreadable file raises into one message."""
     try:
         yield
-    except InputError:
+    except (InputError, ConnectionError, TimeoutError):
         raise
     except (
         *text.DAMAGE,

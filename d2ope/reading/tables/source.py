@@ -2,26 +2,52 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
 import polars as pl
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from d2ope.core.notes import Notes
 from d2ope.core.schedules import Window
+from d2ope.util.scratch import Scratch
+from d2ope.util.urls import Url, place_of
+from d2ope.util.validation import validated
 
 
 class Source(BaseModel):
-    """A file, a glob or a folder; or a table or a query in a DuckDB database."""
+    """A file, a glob or a folder, here or in S3; or a table or a query in a database."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
-    path: Path | None = Field(default=None, description="A file, a glob or a folder.")
-    table: str | None = Field(default=None, description="A DuckDB table or view, or a sheet.")
+    path: Path | Url | None = Field(default=None, description="A file, glob, folder or address.")
+    table: str | None = Field(default=None, description="A table or a view, or a sheet.")
     query: str | None = Field(default=None, description="One SELECT statement.")
+
+    @classmethod
+    def at(cls, place: str | os.PathLike[str] | Url, table: str | None = None) -> Source:
+        return validated(cls, {"path": place, "table": table}, "The table")
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _may_be_an_address(cls, path: object) -> object:
+        if not isinstance(path, str | os.PathLike | Url | None):
+            raise ValueError("it should be a path or an address")
+        return place_of(path) if isinstance(path, str | os.PathLike) else path
+
+    @field_serializer("path", when_used="json-unless-none")
+    def _without_its_password(self, path: Path | Url) -> str:
+        return str(path)
 
     @model_validator(mode="after")
     def _names_one_place(self) -> Source:
@@ -47,6 +73,8 @@ class Wanted(Protocol):
     def role(self, role: str, present: Sequence[str]) -> list[str]:
         """The columns that could have this role, such as "episode"."""
 
+    def has_step(self, present: Sequence[str]) -> bool: ...
+
     def labels(self, present: Sequence[str]) -> set[str]:
         """The columns of actions and ids, in which 1.1 and 1.10 may be two things."""
 
@@ -60,12 +88,15 @@ class Reading:
         zone: The time zone of a query.
         typed_by_part: If not None, it is given the columns that would have another type if each
             part of a folder were typed alone. Stored fingerprints rest on those.
+        scratch: Where a remote table is put, and `fetched` those that are there already.
     """
 
     wanted: Wanted | None = None
     zone: str = "UTC"
     notes: Notes = field(default_factory=Notes)
     typed_by_part: dict[str, pl.Series] | None = None
+    scratch: Scratch = field(default_factory=Scratch)
+    fetched: dict[Source, Source] = field(default_factory=dict)
 
     def apart(self) -> Reading:
         """With notes of its own, for a reading that may be given up."""

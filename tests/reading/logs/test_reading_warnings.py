@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import pytest
-from sample_logs import codes, load, steady_log, with_next
+from sample_logs import codes, load, saved_by_r, steady_log, with_next
 
 from d2ope.core.notes import Notes
 from d2ope.core.schedules import Schedule
@@ -51,12 +51,17 @@ def with_one_propensity(propensity):
     return changed(propensity=either(LOG.index == 3, 0.5, propensity))
 
 
-def saved(encodings):
+def from_r(kind):
+    with TemporaryDirectory() as folder:
+        return load(saved_by_r(LOG, Path(folder, "log.rds"), "x", kind), state="x")
+
+
+def saved(encodings, gamma=0.9):
     with TemporaryDirectory() as folder:
         for name, encoding in encodings.items():
             Path(folder, name).parent.mkdir(exist_ok=True)
             LOG.assign(town="Nîmes").to_csv(Path(folder, name), encoding=encoding)
-        return load(folder, state="x")
+        return load(folder, state="x", gamma=gamma)
 
 
 def recorded(*stretches):
@@ -205,6 +210,11 @@ PAIRS = {
         lambda: saved({"a.csv": "utf-8", "b.dat": "utf-8"}),
         lambda: saved({"a.csv": "utf-8", "_SUCCESS": "utf-8"}),
     ),
+    "files_are_copies": (
+        lambda: saved({"a.csv": "utf-8", "a (1).csv": "utf-8"}, gamma=0),
+        lambda: saved({"day=1/a.csv": "utf-8", "day=2/a.csv": "utf-8"}, gamma=0),
+    ),
+    "unknown_r_class": (lambda: from_r("units"), lambda: from_r("AsIs")),
     "table_format_ignored": (
         lambda: saved({"a.csv": "utf-8", ".hoodie/b": "utf-8"}),
         lambda: saved({"a.csv": "utf-8"}),

@@ -1,250 +1,382 @@
-"""Exports that are easily misread, and formats beside CSV and Parquet."""
+"""Files as other systems write them, and folders whose parts disagree."""
 
+import gzip
 import json
+import shutil
 import sqlite3
-import uuid
+import threading
 from contextlib import closing
-from decimal import Decimal
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import duckdb
 import numpy as np
-import pandas as pd
-import pyarrow as pa
+import polars as pl
 import pytest
-import rdata
+from business_logs import visits
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from large_logs import as_large
+from made_up import JOB
+from polars.testing import assert_frame_equal
 from pyarrow import parquet
-from sample_logs import assert_same, codes, finding, load, mixed_log
+from sample_logs import assert_same, codes, finding, load, saved_by_r
 
 from d2ope import InputError
-from d2ope.reading.tables.source import Source
+from d2ope.jobs.inputs import Tables
+from d2ope.jobs.job import load_job
+from d2ope.reading.partitions import sizes
+from d2ope.reading.partitions.streams import open_stream
+from d2ope.reading.tables.read import read
+from d2ope.reading.tables.source import Reading, Source
+from d2ope.warehouse.connection import LockedError
 
-LOG = mixed_log().assign(x2=lambda f: (f.x2.round() - 300).clip(150).astype(int))
-CLEAN = load(LOG)
-MONTHS = pd.period_range("2025-11", periods=50, freq="M")[LOG.step].to_timestamp()
-DAYS = pd.date_range("2025-10-20 09:05", periods=50)[LOG.step]
-WEEKS = pd.date_range("2025-12-01", periods=50, freq="7D")[LOG.step]
-
-
-def from_csv(log, folder, writing=None, **keys):
-    log.to_csv(folder / "log.csv", index=False, **writing or {})
-    return load(folder / "log.csv", **keys)
-
-
-SAME = {
-    "whole euros": {"x2": LOG.x2.map("{:,} €".format).str.replace(",", ".")},
-    "whole dollars": {"x2": LOG.x2.map("${:,}".format)},
-    "202511": {"step": MONTHS.strftime("%Y%m")},
-    "11.2025": {"step": MONTHS.strftime("%m.%Y")},
-    "2025.11": {"step": MONTHS.strftime("%Y.%m")},
-    "11/2025": {"step": MONTHS.strftime("%m/%Y")},
-    "November 2025": {"step": MONTHS.strftime("%B %Y")},
-    "20251020": {"step": DAYS.strftime("%Y%m%d")},
-    "ISO weeks": {"step": WEEKS.strftime("%G%V")},
-    "month in words": {"step": DAYS.strftime("%A, %B %d, %Y")},
-    "named zone": {"step": DAYS.strftime("%Y-%m-%d %H:%M:%S.000 America/New_York")},
-    "short zone": {"step": DAYS.tz_localize("Europe/Paris").strftime("%Y-%m-%d %H:%M:%S %Z")},
-    "durations": {"x2": pd.to_datetime(LOG.x2, unit="s").dt.strftime("%H:%M:%S")},
-    "long durations": {"x2": pd.to_timedelta(LOG.x2, "min")},
-    "dates in the state": {"x2": pd.to_datetime(LOG.x2, unit="D").dt.strftime("%B %d, %Y")},
-    "a cell of several lines": {
-        "about": json.dumps(dict.fromkeys("abcdefghijklmnopq", 1), indent=1)
-    },
-    "a word like total": {"about": ["a"] * (len(LOG) - 1) + ["total"]},
-    "ids with a hash": {"episode_id": "#100" + LOG.episode_id.astype(str)},
-    "ids 1.1 and 1.10": {
-        "episode_id": np.array(["1.1", "1.10", "1.2", "1.20", "2.1", "2.10"])[LOG.episode_id]
-    },
-}
+LOG = pl.DataFrame(visits(220, steps=6).round(3)).select(
+    "episode_id", "step", "x", "action", "reward"
+)
+LOG = LOG.with_columns(pl.col("episode_id") + 500)
+DATED = LOG.with_columns(step=pl.datetime(2025, 3, 10) + pl.duration(days="step"))
+IS_EARLY = LOG["step"] < 3
+both_ways = pytest.mark.parametrize("is_streamed", [False, True])
 
 
-@pytest.mark.parametrize("form", SAME)
-def test_it_reads_as_the_plain_log(form, tmp_path):
-    log = LOG.assign(**SAME[form])
-    for problem in (from_csv(log, tmp_path), load(log)):
-        assert_same(problem, CLEAN, tolerance=1e-6)
-        assert codes(problem) == codes(CLEAN)
+def folder_of(place, *parts):
+    place.mkdir(exist_ok=True)
+    for number, part in enumerate(parts):
+        part.write_parquet(place / f"{number}.parquet")
+    return place
 
 
-def test_the_accountant_s_zero(tmp_path):
-    log = LOG.assign(reward=LOG.reward.round(2).clip(0))
-    written = log.reward.map(" ${:,.2f} ".format).replace(" $0.00 ", " $-   ")
-    assert_same(from_csv(log.assign(reward=written), tmp_path), load(log))
-
-
-def test_a_postgres_array(tmp_path):
-    log = LOG.assign(v=[f"{{{a},{b}}}" for a, b in zip(LOG.x1, LOG.x2, strict=True)])
-    assert_same(from_csv(log, tmp_path, state="v"), load(LOG, state="x*"))
-
-
-def test_actions_1_1_and_1_10_in_a_file(tmp_path):
-    log = LOG.assign(action=np.array(["1.1", "1.10", "1.2"])[LOG.action])
-    assert from_csv(log, tmp_path).log.actions == (1.2, "1.1", "1.10")
-
-
-def test_the_decimal_mark_is_shown_by_any_row(tmp_path):
-    log = pd.DataFrame(
-        {"x": ["1.500", "2.250"] * 1500, "action": 0, "reward": ["1"] * 2999 + ["0,5"]}
-    )
-    assert from_csv(log, tmp_path, state="x", gamma=0).log.states.columns[0].centre == 1875
-
-
-REFUSED = {
-    "thousands or decimals": (
-        {
-            "x2": LOG.x2.map("{:,}".format).str.replace(",", "."),
-            "x1": 1,
-            "reward": 1,
-            "propensity": 1,
-            "pi_0": 0,
-            "pi_1": 0,
-            "pi_2": 0,
-        },
-        r"could be \d\.\d+ or \d{4}",
-    ),
-    "ids shown to 6 digits": (
-        {"episode_id": "9.12346E+17", "step": LOG.index, "terminated": False},
-        "rounded these ids",
-    ),
-    "ids kept to 15 digits": (
-        {"episode_id": 912345678901231000 + 1000 * LOG.episode_id},
-        "rounded these ids",
-    ),
-}
-
-
-@pytest.mark.parametrize("fault", REFUSED)
-def test_it_is_refused_with_the_cause(fault, tmp_path):
-    changes, cause = REFUSED[fault]
-    with pytest.raises(InputError, match=cause):
-        from_csv(LOG.assign(**changes), tmp_path)
-
-
-@pytest.mark.parametrize("label", ["", "Summe"])
-@pytest.mark.parametrize("name", ["log.csv", "log.xlsx"])
-def test_a_row_of_totals_is_known_by_its_sums(label, name, tmp_path):
-    log = LOG[["plan", "x1", "x2", "action", "reward"]]
-    log = pd.concat([log, pd.DataFrame([{**log.iloc[:, 1:].sum(), "plan": label}])])
-    (log.to_csv if name == "log.csv" else log.to_excel)(tmp_path / name, index=False)
-    with pytest.raises(InputError, match=r"row 83, looks like a row of totals: in .*'x2'"):
-        load(tmp_path / name, state="x*", gamma=0)
-    assert len(load(log[:-1].assign(note=["a"] * 81 + ["Total"]), state="x*", gamma=0).log) == 82
-
-
-def test_a_ragged_line_that_starts_with_a_hash_is_no_comment(tmp_path):
-    lines = (
-        LOG.assign(episode_id="#100" + LOG.episode_id.astype(str)).to_csv(index=False).splitlines()
-    )
-    lines[9] += ",extra"
-    (tmp_path / "log.csv").write_text("\n".join(lines))
-    with pytest.raises(InputError, match=r"Line 10 .* 14 fields"):
-        load(tmp_path / "log.csv")
-
-
-def test_an_assumed_encoding_is_named(tmp_path):
-    problem = from_csv(LOG.replace("café", "zniżka"), tmp_path, {"encoding": "cp1250"})
-    assert (
-        "Windows-1252. That gives words such as 'zni¿ka'"
-        in finding(problem, "encoding_assumed").message
+def halves(place, log, early, late):
+    return folder_of(
+        place, log.filter(IS_EARLY).with_columns(early), log.filter(~IS_EARLY).with_columns(late)
     )
 
 
-def test_no_header_is_seen_even_where_most_cells_are_words(tmp_path):
-    with pytest.raises(InputError, match="no header"):
-        from_csv(LOG[["plan", "x1", "reward"]].assign(a="u", b="v"), tmp_path, {"header": False})
+def essence(source):
+    """What no order of the rows and no type of an id can change."""
+    problem = load(source, state="x")
+    total = 0.0
+    for log in (address.read().log for address in problem.whole.partitions):
+        x = log.states.to_pandas().x.to_numpy()
+        total += (x[log.state] * x[log.next_state] + log.action * log.step) @ log.reward
+    return problem.counts["episodes"], problem.counts["transitions"], pytest.approx(total, abs=0.01)
 
 
-@pytest.mark.parametrize("mark", ["\t", " ", ","])
-def test_r_writes_row_names_with_no_title(mark, tmp_path):
-    LOG.to_csv(tmp_path / "log.txt", sep=mark, index_label=False, quoting=2)
-    assert_same(load(tmp_path / "log.txt"), CLEAN)
+CLEAN = essence(LOG)
+STEP, ID = pl.col("step"), pl.col("episode_id")
+IN_UTC = STEP.dt.replace_time_zone("UTC")
 
 
-def test_unused_columns_may_share_a_name(tmp_path):
-    assert_same(
-        from_csv(pd.concat([LOG, pd.DataFrame(0, LOG.index, ["n", "n"])], axis=1), tmp_path), CLEAN
-    )
+@both_ways
+@pytest.mark.parametrize(
+    ("log", "early", "late"),
+    [
+        (LOG, ID.cast(pl.Float64), ID.cast(pl.String)),
+        (LOG, ID.cast(pl.Int32), ID.cast(pl.Float64).cast(pl.String)),
+        (DATED, IN_UTC, IN_UTC.dt.convert_time_zone("Asia/Tokyo")),
+        (DATED, STEP.dt.date(), STEP.dt.cast_time_unit("ns")),
+        (DATED, STEP.alias("unused"), IN_UTC.alias("unused")),
+        (LOG, pl.concat_list(ID).alias("unused"), ID.alias("unused")),
+    ],
+)
+def test_parts_whose_types_differ_harmlessly(log, early, late, is_streamed, tmp_path, monkeypatch):
+    if is_streamed:
+        as_large(monkeypatch, fit_rows=1000)
+    assert essence(halves(tmp_path, log, early, late)) == CLEAN
 
 
-@pytest.mark.parametrize("layout", ["columns", "index", "split", "table", "records"])
-def test_each_of_pandas_layouts_of_json(layout, tmp_path):
-    LOG.to_json(tmp_path / "log.json", orient=layout)
-    assert_same(load(tmp_path / "log.json"), CLEAN)
+@both_ways
+@pytest.mark.parametrize(
+    ("log", "early", "late"),
+    [
+        (DATED, STEP, STEP.dt.epoch("ms")),
+        (DATED, STEP, IN_UTC),
+        (LOG, ID + 2**60, (ID + 2**60).cast(pl.Float64)),
+        (LOG, ID, ID.cast(pl.String).str.zfill(5)),
+    ],
+)
+def test_parts_that_cannot_be_matched_are_named(
+    log, early, late, is_streamed, tmp_path, monkeypatch
+):
+    if is_streamed:
+        as_large(monkeypatch, fit_rows=1000)
+    with pytest.raises(InputError, match=rf"'{early.meta.output_name()}'.*0\.parquet.*1\.parquet"):
+        essence(halves(tmp_path, log, early, late))
 
 
-def test_json_lines_under_another_name_with_a_field_of_any_shape(tmp_path):
-    shapes = [[1], {"a": [{}]}, 'a "[[[" b\\', None, [[2], "x"]]
-    records = [row | {"extra": shapes[at % 5]} for at, row in enumerate(LOG.to_dict("records"))]
-    (tmp_path / "log.dsjson").write_text("\n".join(map(json.dumps, records)))
-    assert_same(load(tmp_path / "log.dsjson"), CLEAN)
+X, ACTION = pl.col("x"), pl.col("action")
+FORMS = [
+    [ID, ID.cast(pl.Float64), ID.cast(pl.String), ID.cast(pl.UInt16), ID.cast(pl.Decimal(9, 2))],
+    [
+        STEP,
+        STEP.dt.date(),
+        STEP.cast(pl.String),
+        STEP.dt.epoch("s"),
+        IN_UTC,
+        STEP.dt.cast_time_unit("ms"),
+    ],
+    [X, X.cast(pl.Float32), X.cast(pl.String), X.cast(pl.Decimal(9, 3))],
+    [
+        ACTION,
+        ACTION.cast(pl.Float32),
+        ACTION.cast(pl.String),
+        ACTION.cast(pl.String).cast(pl.Categorical),
+    ],
+    [one.alias("unused") for one in (ID, STEP, IN_UTC, pl.lit(None), pl.lit("a"))],
+]
+WRITERS = {"parquet": "write_parquet", "csv": "write_csv", "jsonl": "write_ndjson"}
 
 
-def test_parquet_s_rarer_types(tmp_path):
-    with duckdb.connect() as connection:
-        connection.from_df(LOG).project(
-            "* REPLACE (md5(episode_id::TEXT)::UUID AS episode_id, "
-            "terminated::INT::DECIMAL(18, 3) AS terminated, to_seconds(x2) AS x2), "
-            "to_days(3) AS wait, 'infinity'::TIMESTAMP AS valid_until"
-        ).write_parquet(str(tmp_path / "a.parquet"))
-    assert_same(load(tmp_path / "a.parquet"), CLEAN, tolerance=1e-6)
-    wide = pa.array([Decimal(str(one)) for one in LOG.reward], pa.decimal256(76, 38))
-    ids = pa.array([uuid.UUID(int=one).bytes for one in LOG.episode_id], pa.uuid())
-    table = pa.Table.from_pandas(LOG.drop(columns=["reward", "episode_id"]))
-    parquet.write_table(
-        table.append_column("reward", wide).append_column("episode_id", ids), tmp_path / "b.parquet"
-    )
-    assert_same(load(tmp_path / "b.parquet"), CLEAN)
+@settings(max_examples=40)
+@given(
+    st.lists(st.tuples(*map(st.sampled_from, FORMS)), min_size=2, max_size=3),
+    st.lists(st.sampled_from([*WRITERS, "parquet"]), min_size=3, max_size=3),
+    st.booleans(),
+)
+def test_any_mix_of_parts_gives_the_clean_log_or_names_a_column(forms, endings, is_streamed):
+    place = np.random.default_rng(0).integers(len(forms), size=len(DATED))
+    with TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        if is_streamed:
+            as_large(patch, fit_rows=1000)
+        for at, own in enumerate(forms):
+            ending = endings[0 if is_streamed else at]
+            part = DATED.filter(place == at).with_columns(own)
+            getattr(part, WRITERS[ending])(Path(folder, f"{at}.{ending}"))
+        try:
+            found = essence(folder)
+        except InputError as refusal:
+            # Only times as counts, or with and without a zone, cannot be matched.
+            found = "Column 'step'" in str(refusal) and len({str(own[1]) for own in forms}) > 1
+        assert found in (True, CLEAN)
 
 
-@pytest.mark.parametrize("role", ["step", "x1"])
-def test_a_time_out_of_range_is_bad_input(role, tmp_path):
-    times = pa.array(np.where(LOG.index == 2, 2**62, LOG.step), pa.timestamp("ms"))
-    parquet.write_table(
-        pa.Table.from_pandas(LOG.drop(columns=role)).append_column(role, times),
-        tmp_path / "a.parquet",
-    )
-    with pytest.raises(InputError, match="outside the years 1 to 9999 in row 3"):
-        load(tmp_path / "a.parquet")
-
-
-def test_stata(tmp_path):
-    LOG.astype({"plan": "category"}).to_stata(tmp_path / "log.dta", write_index=False, version=118)
-    assert_same(load(tmp_path / "log.dta"), CLEAN)
-
-
-def test_r(tmp_path):
-    table = LOG.astype({"plan": object})
-    rdata.write_rds(tmp_path / "log.rds", table)
-    rdata.write_rda(tmp_path / "all.RData", {"log": table, "other": table.head(3)})
-    assert_same(load(tmp_path / "log.rds"), CLEAN)
-    assert_same(load(Source(path=tmp_path / "all.RData", table="log")), CLEAN)
-    with pytest.raises(InputError, match="Name one with `table`"):
-        load(tmp_path / "all.RData")
-
-
-@pytest.mark.parametrize("name", ["a #1.db", "a.sqlite", "export"])
-def test_sqlite(name, tmp_path):
-    path = tmp_path / name
-    with closing(sqlite3.connect(path)) as connection:
-        LOG.to_sql("my log", connection, index=False)
-    before = path.read_bytes()
-    for keys in ({}, {"table": "My Log"}, {"query": 'SELECT * FROM "my log"; '}):
-        assert_same(load(Source(path=path, **keys)), CLEAN)
-    for query in ('DELETE FROM "my log"', f"ATTACH '{tmp_path}/b' AS b", "SELECT 1; SELECT 2"):
-        with pytest.raises(InputError, match="by one SELECT"):
-            load(Source(path=path, query=query))
-    assert ([file.name for file in tmp_path.iterdir()], path.read_bytes()) == ([name], before)
+@both_ways
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("a.csv", "a (1).csv"),
+        ("a.csv", "a.csv.gz"),
+        ("a.parquet", "b/a.parquet"),
+        ("a.parquet", "a.csv"),
+    ],
+)
+def test_a_copy_in_the_folder(names, is_streamed, tmp_path, monkeypatch):
+    if is_streamed:
+        as_large(monkeypatch)
+    for file in (tmp_path / name for name in names):
+        file.parent.mkdir(exist_ok=True)
+        if file.suffix == ".parquet":
+            LOG.write_parquet(file)
+        else:
+            (gzip.open if file.suffix == ".gz" else open)(file, "wb").write(
+                LOG.write_csv().encode()
+            )
+    found = finding(load(tmp_path, state="x", gamma=0), "files_are_copies")
+    assert found.severity == "caution"
+    assert all(name in found.message for name in names)
 
 
 @pytest.mark.parametrize(
-    ("name", "content", "words"),
+    ("content", "severity"),
     [
-        ("a.sas7bdat", b"\0" * 40, "a SAS file.*pandas.read_sas"),
-        ("export", b"$FL2@(#) IBM SPSS", "an SPSS file.*pandas.read_spss"),
-        ("a.avro", b"Obj\x01", "an Avro file"),
-        ("a.txt", b"2:-1:0.33 | x:0.5\n" * 30, "Vowpal Wabbit's text"),
+        (LOG.write_ndjson(), "caution"),
+        (LOG.write_csv(), "caution"),
+        ("began\nended, at last\n", "ok"),
+    ],
+    ids=["json", "csv", "diary"],
+)
+def test_a_part_that_is_named_log(content, severity, tmp_path):
+    (folder_of(tmp_path, LOG) / "b.log").write_text(content)
+    assert finding(load(tmp_path, state="x"), "files_left_out").severity == severity
+
+
+def from_text(tmp_path, content, name="log.csv"):
+    (tmp_path / name).write_text(content, "utf-8")
+    return read(Source.at(tmp_path / name))
+
+
+def test_json_keys_in_another_letter_case(tmp_path):
+    lines = LOG[:500].write_ndjson() + LOG[500:].rename({"x": "X"}).write_ndjson()
+    assert_frame_equal(from_text(tmp_path, lines, "log.jsonl"), LOG)
+    nested = '{"a": {"x": 1}, "k": 1, "K": 2}\n{"a": {"X": 2}, "k": 3}\n'
+    assert from_text(tmp_path, nested, "log.jsonl").rows() == [(1, 1, 2), (2, 3, None)]
+
+
+def test_json_with_thousands_of_keys_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
+    monkeypatch.delattr(pl, "read_ndjson")
+    lines = (json.dumps({"seen": {f"{row}_{at}": 1 for at in range(6)}}) for row in range(2000))
+    with pytest.raises(InputError, match="too many columns"):
+        from_text(tmp_path, "\n".join(lines), "log.jsonl")
+
+
+@pytest.mark.parametrize("has_library", [True, False])
+def test_a_delta_table_is_in_the_order_of_its_commits(has_library, tmp_path, monkeypatch):
+    from deltalake import write_deltalake
+
+    days = [day.with_columns(shop=pl.lit("a b/c")) for day in LOG.partition_by("step")]
+    for day in days:
+        write_deltalake(tmp_path, day.to_arrow(), mode="append", partition_by=["shop"])
+    # Other writers put their files in folders with random names.
+    (own,) = tmp_path.glob("shop=*")
+    shutil.move(own, tmp_path / "Zq")
+    for record in (tmp_path / "_delta_log").glob("*.json"):
+        changes = [json.loads(line) for line in record.read_text().splitlines()]
+        for added in (one["add"] for one in changes if "add" in one):
+            added["path"] = "Zq/" + added["path"].rpartition("/")[2]
+        record.write_text("\n".join(map(json.dumps, changes)))
+    if not has_library:
+        monkeypatch.setattr("d2ope.reading.tables.formats.delta.find_spec", lambda _: None)
+    assert_frame_equal(read(Source.at(tmp_path)), pl.concat(days))
+
+
+def test_the_long_integers_of_r(tmp_path):
+    whole = np.array([7, -3, 2**60 + 1, np.iinfo(np.int64).min] * 5)
+    log = LOG[:20].to_pandas().assign(x=whole.view(np.float64))
+    found = read(Source.at(saved_by_r(log, tmp_path / "log.rds", "x", "integer64")))
+    assert found["x"].to_list()[:4] == [7, -3, 2**60 + 1, None]
+
+
+def rows_of(path, is_streamed, monkeypatch):
+    if not is_streamed:
+        return read(Source.at(path))
+    as_large(monkeypatch)
+    return pl.concat(open_stream(Source.at(path), None, Reading()).batches())
+
+
+@both_ways
+def test_the_end_of_time_as_spark_writes_it(is_streamed, tmp_path, monkeypatch):
+    log = LOG.with_columns(valid_to=pl.datetime(pl.when(X > 0).then(9999).otherwise(2024), 12, 31))
+    options = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    parquet.write_table(log.to_arrow(), tmp_path / "log.parquet", **options)
+    assert_frame_equal(rows_of(tmp_path / "log.parquet", is_streamed, monkeypatch), log)
+
+
+def test_rows_that_rllib_repeats_count_once_in_a_large_log_too(tmp_path, monkeypatch):
+    names = {"episode_id": "eps_id", "x": "obs", "action": "actions", "reward": "rewards"}
+    log = LOG.rename(names)
+    as_large(monkeypatch)
+    problem = load(folder_of(tmp_path, log[:600], log), state="obs")
+    assert (problem.counts["rows"], "repeated_recordings" in codes(problem)) == (len(log), True)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "%d%b%Y",
+        "%d%b%Y:%H:%M:%S",
+        "%d%b%Y %H:%M:%S",
+        "%d-%b-%y",
+        "%-m/%-d/%y",
+        "%-m/%-d/%y %H:%M",
+        "%FT%T+01:00[Europe/Paris]",
     ],
 )
-def test_other_formats_are_named(name, content, words, tmp_path):
-    (tmp_path / name).write_bytes(content)
-    with pytest.raises(InputError, match=words):
-        load(tmp_path / name)
+def test_dates(layout, tmp_path):
+    DATED.with_columns(STEP.dt.strftime(layout)).write_csv(tmp_path / "log.csv")
+    problem = load(tmp_path / "log.csv", state="x")
+    assert_same(problem, load(DATED))
+    assert problem.audit.dates[0].startswith("2025-03-09" if "Paris" in layout else "2025-03-10")
+
+
+@pytest.mark.parametrize("layout", ["%d/%m/%y", "3/%-m/%y"])
+def test_short_dates_that_read_two_ways_throughout(layout, tmp_path):
+    log = LOG.with_columns(step=pl.date(2025, STEP + 1, 20).dt.strftime(layout))
+    log.write_csv(tmp_path / "log.csv")
+    with pytest.raises(InputError, match="ambiguous"):
+        load(tmp_path / "log.csv", state="x")
+
+
+CSV = LOG.write_csv()
+HEADER, *LINES = CSV.splitlines()
+WITH_NOTE = LOG.with_columns(note=pl.lit("@")).write_csv()
+
+
+@both_ways
+@pytest.mark.parametrize(
+    "content",
+    [
+        WITH_NOTE.replace("@", r'"she said \"no, thanks\""'),
+        WITH_NOTE.replace("@", r'"C:\logs\"'),
+        WITH_NOTE.replace("note", "^n.*$"),
+        WITH_NOTE.replace("note", "*"),
+        WITH_NOTE.replace("@", '"' + "," * 12_000 + '"', 1).replace("@", "-" * 900),
+        f"{CSV}({len(LOG)} rows)\n",
+        "\n".join(
+            [
+                HEADER.replace(",", " | "),
+                "--+--+--+--+--",
+                *(one.replace(",", " | ") for one in LINES),
+                "(9 rows)",
+            ]
+        ),
+        "\ufeff" + LOG[:700].write_csv() + "\ufeff" + LOG[700:].write_csv(),
+    ],
+    ids=["spark", "backslash", "pattern", "star", "commas", "footer", "psql", "marks"],
+)
+def test_text_from_other_programs(content, is_streamed, tmp_path, monkeypatch):
+    (tmp_path / "log.csv").write_text(content, "utf-8")
+    assert_frame_equal(rows_of(tmp_path / "log.csv", is_streamed, monkeypatch)[LOG.columns], LOG)
+    assert essence(tmp_path / "log.csv") == CLEAN
+
+
+@pytest.mark.parametrize("kind", ["parquet", "frame"])
+def test_a_name_like_a_pattern_in_other_formats(kind, tmp_path):
+    log = pl.DataFrame([*LOG, LOG["x"].alias("^x.*$")])
+    parquet.write_table(log.to_arrow(), tmp_path / "log.parquet")
+    assert essence(log if kind == "frame" else tmp_path / "log.parquet") == CLEAN
+
+
+def test_german_flags(tmp_path):
+    assert from_text(tmp_path, "a;b\nWAHR;1\nFALSCH;2\n")["a"].to_list() == [True, False]
+
+
+@both_ways
+def test_athena_s_files_in_folders_with_an_underscore(is_streamed, tmp_path, monkeypatch):
+    for (step,), rows in LOG.partition_by("step", as_dict=True, include_key=False).items():
+        (tmp_path / f"_day={step}").mkdir()
+        rows.write_parquet(tmp_path / f"_day={step}" / "20250310_00042_abcde_bucket-00000")
+    found = rows_of(tmp_path, is_streamed, monkeypatch).rename({"_day": "step"})
+    assert_frame_equal(found[LOG.columns], LOG, check_row_order=False)
+
+
+def test_a_record_that_holds_an_interval(tmp_path):
+    with duckdb.connect(tmp_path / "log.duckdb") as database:
+        database.sql(
+            "CREATE TABLE log AS SELECT *, {'a': {'wait': INTERVAL 1 MINUTE}, "
+            "'all': [INTERVAL 1 DAY]} AS extra FROM LOG"
+        )
+    assert read(Source.at(tmp_path / "log.duckdb"))["extra_a_wait"][0] == 60
+    assert essence(tmp_path / "log.duckdb") == CLEAN
+
+
+@pytest.mark.parametrize("name", ["log.parquet", "log.duckdb"])
+def test_a_wide_list_counts_as_many_columns(name, tmp_path, monkeypatch):
+    wide = LOG.with_columns(embedding=pl.Series(np.ones((len(LOG), 768))).cast(pl.List(pl.Float64)))
+    wide.write_parquet(tmp_path / "log.parquet")
+    with duckdb.connect(tmp_path / "log.duckdb") as database:
+        database.from_arrow(wide.to_arrow()).create("rows")
+    as_large(monkeypatch)
+    monkeypatch.setattr(sizes, "PIECE_CELLS", 200 * 768)
+    batches = list(open_stream(Source.at(tmp_path / name), None, Reading()).batches())
+    assert max(map(len, batches)) <= 50
+    assert sum(map(len, batches)) == len(LOG)
+
+
+def test_sqlite_waits_for_its_writer_and_has_json_each(tmp_path):
+    file = tmp_path / "log.sqlite"
+    with closing(sqlite3.connect(file, check_same_thread=False)) as writer:
+        LOG.to_pandas().to_sql("decisions", writer, index=False)
+        each = "SELECT value FROM json_each('[4, 5]')"
+        assert read(Source(path=file, query=each))["value"].to_list() == [4, 5]
+
+        def tables(timeout):
+            text = JOB.replace("[log]", f'lock_timeout = {timeout}\n[log]\npath = "log.sqlite"')
+            (tmp_path / "job.toml").write_text(text)
+            return Tables.read(load_job(tmp_path / "job.toml"), None)
+
+        writer.execute("BEGIN EXCLUSIVE")
+        with pytest.raises(LockedError, match="lock_timeout"):
+            tables(0)
+        threading.Timer(1, writer.rollback).start()
+        assert len(tables(60).log) == len(LOG)

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import lru_cache
+from itertools import chain
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 from pyarrow import parquet
 
+from d2ope.reading.tables import limits
 from d2ope.reading.tables.formats import text
 from d2ope.reading.tables.formats.streaming import Sizes
+from d2ope.reading.tables.names import no_pattern
+from d2ope.reading.tables.remote.s3 import StoredObject
+from d2ope.util.scratch import Scratch
 
+File: TypeAlias = Path | StoredObject
 PARQUET = (".parquet", ".pq", ".parq")
 ARROW = (".arrow", ".feather", ".ipc")
 # Parquet's interval is months, days and milliseconds. A month counts as 30 days, as in DuckDB.
@@ -24,56 +32,103 @@ def is_columnar(path: Path) -> bool:
     return text.suffix(path) in (*PARQUET, *ARROW) or text.first_bytes(path, 4) == b"PAR1"
 
 
-def check(path: Path, sizes: Sizes) -> None:
+def check(file: File, sizes: Sizes) -> None:
     """Adds the file to `sizes`, from its own account of itself."""
-    if text.suffix(path) in ARROW:
-        scan = pl.scan_ipc(path, glob=False, hive_partitioning=False)
+    if isinstance(file, Path) and text.suffix(file) in ARROW:
+        scan = pl.scan_ipc(file, glob=False, hive_partitioning=False)
         rows, width = int(scan.select(pl.len()).collect().item()), len(scan.collect_schema())
     else:
-        facts = parquet.read_metadata(path)
+        facts = footer(file)
         rows, width = facts.num_rows, len(facts.schema.to_arrow_schema())
         groups = map(facts.row_group, range(facts.num_row_groups))
-        sizes.add_bytes(sum(group.total_byte_size for group in groups), path.stat().st_size, path)
-    sizes.check_rows(rows, width, path)
+        stored = file.stat().st_size if isinstance(file, Path) else file.size
+        sizes.add_bytes(sum(group.total_byte_size for group in groups), stored, file)
+    sizes.check_rows(rows, width, file)
     sizes.rows += rows
+
+
+def footer(file: File) -> Any:
+    return parquet.read_metadata(file) if isinstance(file, Path) else _remote_footer(file)
+
+
+@lru_cache(maxsize=20_000)
+def _remote_footer(file: StoredObject) -> Any:
+    with file.opened() as opened:
+        return parquet.read_metadata(opened)
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[parquet.ParquetFile]:
+    """Spark's old timestamps would overflow as nanoseconds, at its usual 9999-12-31."""
+    with ExitStack() as stack:
+        options: dict[str, Any] = {"buffer_size": 1 << 20, "pre_buffer": False}
+        source = file
+        if not isinstance(file, Path):
+            source, options = stack.enter_context(file.opened()), {"metadata": footer(file)}
+        yield stack.enter_context(
+            parquet.ParquetFile(source, coerce_int96_timestamp_unit="us", **options)
+        )
 
 
 def read(path: Path) -> pl.DataFrame:
     if text.suffix(path) in ARROW:
         return pl.scan_ipc(path, glob=False, hive_partitioning=False).collect()
-    schema = parquet.read_metadata(path).schema
+    schema = footer(path).schema
     intervals = _intervals(schema)
-    if not intervals and "decimal256" not in str(schema.to_arrow_schema().types):
+    has_int96 = any(schema.column(at).physical_type == "INT96" for at in range(len(schema)))
+    is_odd = intervals or has_int96 or any(name != no_pattern(name) for name in schema.names)
+    if not is_odd and "decimal256" not in str(schema.to_arrow_schema().types):
         with suppress(pl.exceptions.PolarsError):
             return pl.scan_parquet(path, glob=False, hive_partitioning=False).collect()
-    with parquet.ParquetFile(path) as file:
+    with _opened(path) as file:
         return from_arrow(file.read(), intervals)
 
 
-def head(path: Path) -> pl.DataFrame:
+def head(file: File) -> pl.DataFrame:
     """A Parquet file's columns, with no rows."""
-    with parquet.ParquetFile(path) as file:
-        return from_arrow(file.schema_arrow.empty_table(), _intervals(file.schema))
+    with _opened(file) as opened:
+        return from_arrow(opened.schema_arrow.empty_table(), _intervals(opened.schema))
 
 
 def batches(
-    path: Path, rows: int, columns: Sequence[str] | None = None, groups: Sequence[int] | None = None
-) -> Iterator[pl.DataFrame]:
+    file: File, rows: int, columns: Sequence[str] | None = None, groups: Sequence[int] | None = None
+) -> Generator[pl.DataFrame]:
     """A Parquet file's rows, or those of some row groups, in the types that `read` gives."""
-    with parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
-        intervals = _intervals(file.schema)
-        for batch in file.iter_batches(rows, groups, columns, use_threads=False):
-            yield from_arrow(pa.table(batch), intervals)
+    with _opened(file) as opened:
+        intervals = _intervals(opened.schema)
+        # One at a time, since all that are asked for at once are fetched at once.
+        for group in range(opened.num_row_groups) if groups is None else groups:
+            for batch in opened.iter_batches(rows, [group], columns, use_threads=False):
+                yield from_arrow(pa.table(batch), intervals)
 
 
-def row_groups(path: Path, enough: int) -> Iterator[tuple[range, int]]:
+def first_rows(file: File, rows: int) -> pl.DataFrame:
+    with closing(batches(file, rows)) as read:
+        return next(read) if footer(file).num_rows else head(file)
+
+
+def row_groups(file: File, enough: int) -> Iterator[tuple[range, int]]:
     """Consecutive row groups that hold `enough` rows, or the last of them, and their rows."""
-    facts, first, rows = parquet.read_metadata(path), 0, 0
+    facts, first, rows = footer(file), 0, 0
     for group in range(1, facts.num_row_groups + 1):
         rows += facts.row_group(group - 1).num_rows
         if rows >= enough or (rows and group == facts.num_row_groups):
             yield range(first, group), rows
             first, rows = group, 0
+
+
+def written(tables: Iterator[pa.Table], scratch: Scratch, where: str) -> Path:
+    """A new Parquet file with those rows. The first table gives the columns."""
+    path, first, rows = scratch.new_file("rows").with_suffix(".parquet"), next(tables), 0
+    # It is read once and at once, so packing it would only cost time.
+    plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    with parquet.ParquetWriter(path, first.schema, **plain) as writer:
+        for table in (one for one in chain([first], tables) if one.num_rows):
+            limits.check_streamed_size(
+                rows := rows + table.num_rows, table.num_columns, where, exact=False
+            )
+            writer.write_table(table)
+    return path
 
 
 def _intervals(schema: parquet.ParquetSchema) -> set[str]:
@@ -83,7 +138,9 @@ def _intervals(schema: parquet.ParquetSchema) -> set[str]:
 
 def from_arrow(table: pa.Table, intervals: set[str]) -> pl.DataFrame:
     pairs = zip(table.column_names, table.columns, strict=True)
-    return pl.DataFrame([_series(column, name in intervals).alias(name) for name, column in pairs])
+    return pl.DataFrame(
+        [_series(column, name in intervals).alias(no_pattern(name)) for name, column in pairs]
+    )
 
 
 def _series(column: pa.ChunkedArray, is_interval: bool) -> pl.Series:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import polars as pl
 
 from d2ope.errors import InputError
-from d2ope.reading.tables import frames, limits, names, spare
+from d2ope.reading.tables import frames, limits, spare
+from d2ope.reading.tables.names import quoted
+from d2ope.reading.tables.nearby import TimedRows, near_window, time_column
 from d2ope.reading.tables.source import Reading, Wanted
 from d2ope.util.validation import listed, suggestion
 
@@ -30,8 +33,6 @@ SANDBOX: dict[str, str | bool | int | float | list[str]] = {
 }
 # DuckDB has no error type for a held file. These are its own words on POSIX and on Windows.
 _HELD = ("could not set lock", "file is already open in")
-# More than any time zone, so that the exact cut of a window finds all of its rows.
-_SLACK_SECONDS = 2 * 86_400
 
 
 def read(path: Path, table: str | None, query: str | None, reading: Reading) -> pl.DataFrame:
@@ -53,10 +54,10 @@ def batches(
     table: str | None,
     query: str | None,
     reading: Reading,
-    batch_rows: Callable[[int], int],
+    batch_rows: Callable[[pl.DataFrame], int],
     config: Mapping[str, str],
 ) -> Generator[pl.DataFrame]:
-    """`batch_rows` is given the number of columns."""
+    """`batch_rows` is given the first rows."""
 
     def tried(rows: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
         if spare.PACKED in rows.columns:
@@ -65,7 +66,7 @@ def batches(
 
     with _opened(path, table, query, reading, config) as (rows, _):
         wanted = _selected(rows, reading.wanted, tried)
-        yield from map(pl.DataFrame, wanted.to_arrow_reader(batch_rows(len(wanted.columns))))
+        yield from map(pl.DataFrame, wanted.to_arrow_reader(batch_rows(wanted.limit(100).pl())))
 
 
 @contextmanager
@@ -130,10 +131,6 @@ def disowns(path: Path) -> bool:
 def reason(error: Exception) -> str:
     """DuckDB's message without its picture of the statement."""
     return " ".join(str(error).split("\n\nLINE")[0].split())
-
-
-def quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
 
 
 def only_table(path: Path) -> str:
@@ -248,30 +245,19 @@ def _packed(
 
 
 def _near_window(rows: duckdb.DuckDBPyRelation, selection: Wanted) -> duckdb.DuckDBPyRelation:
-    """A range of time that holds the window, its episodes' past, and the newest row before its end.
+    time, kinds = time_column(selection, rows.columns), _kinds(rows)
+    if time is None or not kinds[time].startswith(("DATE", "TIMESTAMP")):
+        return rows
 
-    It is a plain range, and no join, so that the rows keep their order.
-    """
-    window, kinds = selection.window, _kinds(rows)
-    times = names.alike(window.time, rows.columns) if window else []
-    if window is None or len(times) != 1 or not kinds[times[0]].startswith(("DATE", "TIMESTAMP")):
-        return rows
-    time, end = f"epoch({quoted(times[0])})", window.end.timestamp()
-    rows = rows.filter(f"coalesce({time} < {end + _SLACK_SECONDS}, true)")
-    episodes = selection.role("episode", rows.columns)
-    if window.start is None or (selection.needs_past and len(episodes) != 1):
-        return rows
-    (newest,) = (
-        rows.filter(f"{time} < {end - _SLACK_SECONDS}").aggregate(f"max({time})").fetchall()[0]
-    )
-    start = min(window.start.timestamp() - _SLACK_SECONDS, end if newest is None else newest)
-    if selection.needs_past:
-        episode = quoted(episodes[0])
-        key = f"trim({episode})" if kinds[episodes[0]] == "VARCHAR" else episode
-        spans = rows.aggregate(f"min({time}) AS began, max({time}) AS ended", key)
-        (began,) = spans.filter(f"ended >= {start}").aggregate("min(began)").fetchall()[0]
-        start = start if began is None else min(start, began)
-    return rows.filter(f"coalesce({time} >= {start - 1}, true)")
+    def only(statement: str) -> float | None:
+        answer = rows.query("d2ope_log", statement)
+        assert answer is not None
+        ((found,),) = answer.fetchall()
+        return None if found is None else float(found)
+
+    text_columns = [name for name, kind in kinds.items() if kind == "VARCHAR"]
+    timed = TimedRows(only, "d2ope_log", f"epoch({quoted(time)})", "{}", "{}", text_columns)
+    return rows.filter(near_window(timed, selection, rows.columns))
 
 
 def _count(rows: duckdb.DuckDBPyRelation, most: int) -> int:
@@ -288,8 +274,15 @@ def _fetch(rows: duckdb.DuckDBPyRelation, where: str) -> pl.DataFrame:
 
 def _without_intervals(rows: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
     """Arrow's interval has no counterpart in polars."""
-    columns = [
-        f"epoch({quoted(name)}) AS {quoted(name)}" if kind == "INTERVAL" else quoted(name)
-        for name, kind in _kinds(rows).items()
-    ]
-    return rows.project(", ".join(columns))
+    pairs = zip(map(quoted, rows.columns), rows.types, strict=True)
+    return rows.project(", ".join(f"{_as_seconds(name, kind)} AS {name}" for name, kind in pairs))
+
+
+def _as_seconds(value: str, kind: Any) -> str:
+    if not re.search(r"\bINTERVAL\b", str(kind)) or kind.id == "enum":
+        return value
+    if kind.id == "struct":
+        fields = [(quoted(name), own) for name, own in kind.children]
+        parts = (f"{name} := {_as_seconds(f'{value}.{name}', own)}" for name, own in fields)
+        return f"struct_pack({', '.join(parts)})"
+    return f"epoch({value})" if kind.id == "interval" else f"CAST({value} AS VARCHAR)"

@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,11 @@ from d2ope.reading.tables.source import Reading
 
 _DELIMITERS = ",;\t|"
 _HEAD_CHARACTERS = 1 << 20
+_QUOTED = re.compile(r'"[^"]*("|$)')
+# Where quotes are doubled, a lone one ends its value, so no other character can follow it.
+_ESCAPED_QUOTE = re.compile(rb'(?:^|[,;\t|\n])"[^"\n]*\\"[^,;\t|\r\n" ]')
+# psql's rule under the header, and its count of the rows.
+_OF_PSQL = re.compile(r"\(\d+ rows?\)|-+(\+-+)+")
 BLOCK_BYTES = 1 << 24
 
 
@@ -35,6 +40,7 @@ class Dialect:
     lines_above_data: int
     columns: list[str]
     floats: list[str]
+    escape: str | None
 
 
 def read_parts(
@@ -57,7 +63,7 @@ def dialects(paths: Sequence[Path], reading: Reading) -> dict[Path, Dialect]:
     return found
 
 
-def batches(path: Path, dialect: Dialect, floats: list[str]) -> Iterator[pl.DataFrame]:
+def batches(path: Path, dialect: Dialect, floats: list[str]) -> Generator[pl.DataFrame]:
     """Raises `ArrowInvalid` where one of `floats` holds something else."""
     above = 0
     with _parsing(path, dialect, floats) as arguments:
@@ -101,12 +107,13 @@ def _sniff(path: Path, encoding: str, reading: Reading) -> Dialect | None:
     if "\0" in head:
         raise text.undecodable(path)
     if len(head) == _HEAD_CHARACTERS:
-        longest = max(head.splitlines(), key=len)
+        longest = _QUOTED.sub("", max(head.splitlines(), key=len))
         limits.COLUMNS.check(max(map(longest.count, _DELIMITERS)), str(path), exact=False)
-    delimiter = max(_DELIMITERS, key=lambda mark: _fit(_records(head, mark)))
+    escape = _escape_in(path)
+    delimiter = max(_DELIMITERS, key=lambda mark: _fit(_records(head, mark, escape)))
     if re.match(r'("[^"\n]*" )+"[^"\n]*"\r?\n', head):
         delimiter = " "
-    records = _records(head, delimiter)
+    records = _records(head, delimiter, escape)
     if not records:
         return None
     lines, rows = list(records), list(records.values())
@@ -122,7 +129,13 @@ def _sniff(path: Path, encoding: str, reading: Reading) -> Dialect | None:
     floats = [
         name for name, *cells in by_column if name not in labels and grid.are_plain_floats(cells)
     ]
-    return Dialect(encoding, delimiter, lines[place], columns, floats)
+    return Dialect(encoding, delimiter, lines[place], columns, floats, escape)
+
+
+def _escape_in(path: Path) -> str | None:
+    """Spark writes a quote inside a value as \\", where others double it."""
+    found = (b'\\"' in chunk and _ESCAPED_QUOTE.search(chunk) for chunk in text.chunks(path))
+    return "\\" if any(found) else None
 
 
 def _are_names(data: list[list[str]]) -> bool:
@@ -135,17 +148,20 @@ def _is_comment(line: str, delimiter: str) -> bool:
     """A row can begin with # too, as an order number does."""
     return bool(
         re.match(r"#(\s|#|$)", line)
+        or _OF_PSQL.fullmatch(line.strip())
         or (re.match(r"#\D*$|#[A-Za-z]+\b", line) and delimiter not in line)
     )
 
 
-def _records(head: str, delimiter: str) -> dict[int, list[str]]:
+def _records(head: str, delimiter: str, escape: str | None) -> dict[int, list[str]]:
     """The first rows that hold anything, by the line on which each ends."""
-    reader = csv.reader(io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True)
+    lines = io.StringIO(head, newline="")
+    reader = csv.reader(lines, delimiter=delimiter, escapechar=escape, skipinitialspace=True)
     records: dict[int, list[str]] = {}
     try:
         for row in reader:
             is_comment = len(row) > 0 and row[0].startswith("# ") and row[0].strip() != "#"
+            is_comment |= len(row) == 1 and bool(_OF_PSQL.fullmatch(row[0].strip()))
             if any(map(str.strip, row)) and not is_comment:
                 records[reader.line_num] = row
             if len(records) == grid.HEAD_ROWS:
@@ -193,6 +209,7 @@ def _parsing(path: Path, dialect: Dialect, floats: list[str]) -> Iterator[tuple[
                 ),
                 arrow_csv.ParseOptions(
                     delimiter=dialect.delimiter,
+                    escape_char=dialect.escape or False,
                     newlines_in_values=True,
                     invalid_row_handler=on_ragged,
                 ),

@@ -43,7 +43,7 @@ def column_names(
             f"{where} seems to have no header: its first full row holds values, like the rows "
             "below it. Put a name above every column."
         )
-    titles = [title or f"Unnamed: {place}" for place, title in enumerate(titles)]
+    titles = [names.no_pattern(title) or f"Unnamed: {place}" for place, title in enumerate(titles)]
     if repeated := {title for title, count in Counter(titles).items() if count > 1}:
         unused = repeated - reading.used(list(dict.fromkeys(titles)))
         titles = [
@@ -102,9 +102,15 @@ def _has_labels_spelt_apart(column: pl.Series) -> bool:
 def _empty_or_header(frame: pl.DataFrame, text: Sequence[str]) -> pl.Series:
     may_be_empty = all(column.has_nulls() for column in frame)
     is_empty = pl.all_horizontal(pl.all().is_null()) if may_be_empty else pl.lit(False)
-    titles = [pl.nth(frame.columns.index(n)).eq_missing(n) for n in text if not names.is_unnamed(n)]
+    titles = [_is_title(name) for name in text if not names.is_unnamed(name)]
     is_header = pl.all_horizontal(titles) if len(titles) > 1 else pl.lit(False)
     return frame.select(is_empty | is_header).to_series()
+
+
+def _is_title(name: str) -> pl.Expr:
+    """Files that were joined end to end each bring a byte-order mark before their header."""
+    title = name.strip()
+    return pl.col(name).is_in([title, f"\ufeff{title}", f'\ufeff"{title}"']).fill_null(False)
 
 
 def _decimal_mark(frame: pl.DataFrame, text: Sequence[str]) -> cells.Mark | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -12,11 +13,13 @@ from typing import Any
 import polars as pl
 
 from d2ope.errors import InputError
+from d2ope.reading.tables import limits, names
 from d2ope.reading.tables.formats import streaming, text
 from d2ope.reading.tables.source import Reading
 from d2ope.util.validation import listed
 
 _FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+_KEY = re.compile(r'[{,]\s*"([^"\\]*)"\s*:')
 _START = 1 << 22
 
 
@@ -26,18 +29,42 @@ def read_parts(paths: Sequence[Path], reading: Reading) -> dict[Path, pl.DataFra
     if not contents:
         return {}
     _refuse_strangers(contents)
+    for path, lines in contents.items():
+        limits.COLUMNS.check(len(set(_KEY.findall(lines[:_START]))), str(path), exact=False)
     try:
         frame = _parse(list(contents.values()))
     except _FAILURES:
         # Python writes NaN, which strict JSON lacks. Its parser also knows the line at fault.
         records = [one for path, lines in contents.items() for one in _records(path, lines)]
         frame = _from_records(records)
-    frame, parts, first = frame.rename(str.strip), {}, 0
+    frame, parts, first = pl.DataFrame(_merged(frame.get_columns())), {}, 0
     for path, lines in contents.items():
         count = sum(bool(line.strip()) for line in lines.split("\n")) if len(contents) > 1 else None
         parts[path] = frame.slice(first, count)
         first += count or 0
     return parts
+
+
+def _merged(columns: list[pl.Series]) -> list[pl.Series]:
+    """Keys that differ only in letter case or spacing are one, unless some record has both."""
+    alike: dict[str, list[pl.Series]] = {}
+    for column in columns:
+        alike.setdefault(names.plain(column.name), []).append(column)
+    found = []
+    for spellings in alike.values():
+        table = pl.DataFrame(one.alias(str(at)) for at, one in enumerate(spellings))
+        is_shared = table.select(pl.sum_horizontal(pl.all().is_not_null()) > 1).to_series().any()
+        if len(spellings) > 1 and not is_shared:
+            found.append(table.select(pl.coalesce(pl.all())).to_series().alias(spellings[0].name))
+        else:
+            found += spellings
+    return [_with_merged_fields(one).alias(names.no_pattern(one.name.strip())) for one in found]
+
+
+def _with_merged_fields(column: pl.Series) -> pl.Series:
+    if not isinstance(column.dtype, pl.Struct) or not column.dtype.fields:
+        return column
+    return pl.DataFrame(_merged(column.struct.unnest().get_columns())).to_struct()
 
 
 def _as_lines(path: Path, reading: Reading) -> str:

@@ -11,7 +11,7 @@ import polars as pl
 
 from d2ope.errors import InputError
 from d2ope.reading.tables import frames, limits
-from d2ope.reading.tables.formats.database import quoted
+from d2ope.reading.tables.names import quoted
 from d2ope.util.validation import listed, suggestion
 
 SUFFIXES = (".sqlite", ".sqlite3", ".db3", ".s3db")
@@ -24,6 +24,8 @@ _READING = {
 }
 # Its words for the machine's own time zone.
 _LOCAL = "'localtime'"
+# A job then tries again, for as long as its `lock_timeout`.
+_BUSY_SECONDS = 0.25
 _BATCH = 100_000
 
 
@@ -32,16 +34,24 @@ def read(path: Path, table: str | None, query: str | None) -> pl.DataFrame:
         raise InputError(f"With {_LOCAL} the query would depend on the machine. Give an offset.")
     try:
         with closing(
-            sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+            sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", _BUSY_SECONDS, uri=True)
         ) as connection:
             statement = query or f"SELECT * FROM {quoted(_table(connection, path, table))}"  # noqa: S608
-            connection.set_authorizer(
-                lambda action, *_: sqlite3.SQLITE_OK if action in _READING else sqlite3.SQLITE_DENY
-            )
+            connection.set_authorizer(_only_reading)
             return _fetch(connection, statement.strip().rstrip(";"), str(path))
     except sqlite3.Error as error:
+        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+            raise TimeoutError(
+                f"{path} is locked by a program that writes to it. Try again."
+            ) from error
         what = f"The query failed on {path}" if query else f"{path} cannot be read as SQLite"
         raise InputError(f"{what}: {error}. It can only be read, by one SELECT.") from None
+
+
+def _only_reading(action: int, table: str | None, *_: object) -> int:
+    """SQLite asks to update its own schema when it sets up a function such as json_each."""
+    is_setting_up = (action, table) == (sqlite3.SQLITE_UPDATE, "sqlite_master")
+    return sqlite3.SQLITE_OK if action in _READING or is_setting_up else sqlite3.SQLITE_DENY
 
 
 def _table(connection: sqlite3.Connection, path: Path, asked: str | None) -> str:

@@ -8,8 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from d2ope.core.notes import Notes
 from d2ope.errors import InputError
 from d2ope.reading.tables import extras, frames, names
 from d2ope.reading.tables.formats import text
@@ -19,6 +21,17 @@ from d2ope.util.validation import listed, suggestion
 STATA = (".dta",)
 R = (".rds", ".rda", ".rdata")
 
+# Their bare values are what they stand for, or they only describe a table.
+_PLAIN_CLASSES = {
+    "AsIs",
+    "col_spec",
+    "collector",
+    "numeric",
+    "integer",
+    "double",
+    "character",
+    "list",
+}
 _OWN_PROGRAM = "Load it with the program that wrote it, and save it as Parquet or CSV"
 # Its name, its endings, its first bytes, and how to convert it.
 _NOT_READ = [
@@ -73,7 +86,15 @@ def read_stata(path: Path) -> pl.DataFrame:
     return frames.from_pandas(table, str(path))
 
 
-def read_r(path: Path, name: str | None) -> pl.DataFrame:
+def _integer64(doubles: Any, _: object) -> Any:
+    """The package bit64 keeps an integer's bits in a double, and the lowest one for NA."""
+    import pandas as pd
+
+    bits = np.ascontiguousarray(np.ma.getdata(doubles), dtype=np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)
+
+
+def read_r(path: Path, name: str | None, notes: Notes) -> pl.DataFrame:
     """The data frame of that name, or the only one."""
     import pandas as pd
 
@@ -85,12 +106,20 @@ def read_r(path: Path, name: str | None) -> pl.DataFrame:
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "Date": lambda days, _: pd.to_datetime(days, unit="D"),
         "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s", utc=True).round("us"),
+        "integer64": _integer64,
     }
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(record=True, action="always") as heard:
             found = rdata.conversion.convert(rdata.parser.parse_file(path), classes)
     except Exception as error:  # noqa: BLE001 (it fails in many ways on a file that is damaged)
         raise InputError(f"{path} cannot be read as an R file: {error}") from None
+    unknown = (re.search(r'class "(.*?)"\. The underlying', str(one.message)) for one in heard)
+    if kinds := sorted({one[1] for one in unknown if one} - _PLAIN_CLASSES):
+        notes.warn(
+            "unknown_r_class",
+            f"{path.name} holds the R classes {listed(kinds)}, which were read as the bare values "
+            "that they store. If a used column has one, convert it in R, as with as.numeric.",
+        )
     held: Mapping[str, Any] = found if isinstance(found, Mapping) else {name or "": found}
     tables = {str(key): one for key, one in held.items() if isinstance(one, pd.DataFrame)}
     if name is None and len(tables) != 1:

@@ -24,11 +24,11 @@ class Sizes:
     unpacked: int = 0
     is_streamed: bool = False
 
-    def check_rows(self, more: int, width: int, path: Path) -> None:
+    def check_rows(self, more: int, width: int, path: object) -> None:
         check = limits.check_streamed_size if self.is_streamed else limits.check_size
         check(self.rows + more, width, str(path), exact=False)
 
-    def add_bytes(self, unpacked: int, stored: int, path: Path) -> None:
+    def add_bytes(self, unpacked: int, stored: int, path: object) -> None:
         self.stored += stored
         self.unpacked += unpacked
         limits.check_expansion(self.unpacked, self.stored, str(path))
