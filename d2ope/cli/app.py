@@ -21,6 +21,7 @@ from d2ope.cli.run import run
 from d2ope.cli.serve import serve
 from d2ope.cli.study import study
 from d2ope.errors import InputError
+from d2ope.util.interrupts import interrupt_all
 from d2ope.util.text import printable
 
 FAILURE = 1
@@ -90,6 +91,7 @@ def _ended_by_signals() -> Iterator[None]:
 
     def stop(number: int, _: object) -> NoReturn:
         received.append(number)
+        interrupt_all()
         raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     heard = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]

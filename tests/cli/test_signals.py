@@ -22,13 +22,13 @@ def test_a_signal_during_a_query_gives_its_own_status(number, cli, tmp_path, mon
     duckdb.connect(tmp_path / "warehouse.duckdb").close()
     endless = 'query = "SELECT sum(hash(range)) AS x FROM range(1000000000000)"'
     (tmp_path / "job.toml").write_text(JOB.replace('table = "decisions"', endless))
-    fetch = database._fetch
+    count = database._count
 
     def interrupted(*arguments, **keywords):
         threading.Timer(0.3, os.kill, [os.getpid(), number]).start()
-        return fetch(*arguments, **keywords)
+        return count(*arguments, **keywords)
 
-    monkeypatch.setattr(database, "_fetch", interrupted)
+    monkeypatch.setattr(database, "_count", interrupted)
     # A shell has its background jobs ignore Ctrl-C.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -16,6 +16,7 @@ from d2ope.reading.tables import frames, limits, spare
 from d2ope.reading.tables.names import quoted
 from d2ope.reading.tables.nearby import TimedRows, near_window, time_column
 from d2ope.reading.tables.source import Reading, Wanted
+from d2ope.util.interrupts import stopped_by
 from d2ope.util.validation import listed, suggestion
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def _opened(
     import duckdb
 
     try:
-        with _connected(path, config) as connection:
+        with _connected(path, config) as connection, stopped_by(connection.interrupt):
             set_zone(connection, reading.zone)
             statement = _table_query(connection, path, table) if query is None else query
             where = "The query" if query else f"The table in {path}"
