@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import pyarrow as pa
 import pytest
 from processes import wait_for
 
@@ -179,8 +180,9 @@ class ObjectStore(Server):
             region="us-east-1",
             endpoint_override=self.environment["AWS_ENDPOINT_URL"],
             allow_bucket_creation=True,
-            allow_delayed_open=True,
             request_timeout=30,
+            # It saves two requests for each small object.
+            **({"allow_delayed_open": True} if int(pa.__version__.split(".")[0]) >= 22 else {}),
             retry_strategy=fs.AwsStandardS3RetryStrategy(max_attempts=1),
         )
 

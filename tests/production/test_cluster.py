@@ -12,12 +12,14 @@ from made_up import JOB, run_in_process, small_log, write_job
 from prefect import flow
 from prefect.client.schemas.filters import FlowRunFilter
 from processes import background, free_port
+from servers import ObjectStore
 
 from d2ope.flows.launch import launch
 from d2ope.flows.runners import task_runner
 from d2ope.flows.server import await_task_records
 from d2ope.jobs.job import RunnerTable, load_job
 from d2ope.pipeline.runner import Step
+from d2ope.reading.partitions import sizes
 from d2ope.tasks.job import LAST_TASK
 from d2ope.tasks.stages import prefect_runner
 from d2ope.util.scratch import Scratch
@@ -62,6 +64,22 @@ def on_dask(tmp_path, job, prefect_client):
 def test_a_local_cluster_gives_the_numbers_of_threads(job, on_dask, on_threads):
     assert on_dask("local") == on_threads
     assert ("reading" in on_dask.stages) == ("path" in job)
+
+
+@pytest.mark.parametrize("job", ["in Parquet files"], indirect=True)
+def test_workers_read_their_own_objects(job, on_threads, tmp_path, monkeypatch, prefect_client):
+    with ObjectStore().running() as store:
+        for name, value in store.environment.items():
+            monkeypatch.setenv(name, value)
+        monkeypatch.setattr(sizes, "FETCHED_BYTES", 0)
+        remote = job.replace('"log"', f'"{store.upload(tmp_path / "log", "log")}"')
+        (tmp_path / "job.toml").write_text(f'{remote}dask = "local"\nworkers = 2\n')
+        done = launch(load_job(tmp_path / "job.toml"))
+    await_task_records(done.prefect_run_id, LAST_TASK)
+    of_run = FlowRunFilter(id={"any_": [done.prefect_run_id]})
+    tasks = prefect_client.read_task_runs(flow_run_filter=of_run)
+    assert any(task.name.startswith("reading") for task in tasks)
+    assert [one.estimate for one in done.results] == [one.estimate for one in on_threads]
 
 
 def test_so_does_a_separate_scheduler_also_when_a_worker_is_killed(

@@ -217,7 +217,7 @@ def test_batches_of_text_are_typed_as_the_whole_is(monkeypatch, tmp_path, usual,
     as_large(monkeypatch)
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 4096)
 
-    batches = list(open_stream(Source(path=file), None, Reading(), Scratch()).batches())
+    batches = list(open_stream(Source(path=file), None, Reading()).batches())
 
     assert len(batches) > 3
     assert pl.concat(batches).schema == expected.schema
@@ -230,7 +230,7 @@ def test_a_row_of_totals_is_found_across_batches(monkeypatch, tmp_path):
     as_large(monkeypatch)
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 4096)
     with pytest.raises(InputError, match="row 3,001, looks like a row of totals"):
-        list(open_stream(Source(path=file), None, Reading(), Scratch()).batches())
+        list(open_stream(Source(path=file), None, Reading()).batches())
 
 
 def test_parquet_parts_of_other_types_and_their_folders_join_as_the_whole_does(
@@ -241,6 +241,6 @@ def test_parquet_parts_of_other_types_and_their_folders_join_as_the_whole_does(
         pl.DataFrame({"x": x}).write_parquet(tmp_path / f"day={day}" / "part.parquet")
     expected = read(Source(path=tmp_path))
     as_large(monkeypatch)
-    found = pl.concat(open_stream(Source(path=tmp_path), None, Reading(), Scratch()).batches())
+    found = pl.concat(open_stream(Source(path=tmp_path), None, Reading()).batches())
     assert found.schema == expected.schema
     assert found.equals(expected)

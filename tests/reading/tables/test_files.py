@@ -183,7 +183,7 @@ REFUSED = {
     "short line": (edit_line(250, lambda line: line[:20]), "Line 250 .* header has 13"),
     "long line": (edit_line(30, lambda line: line + ",9"), "Line 30 .* 14 fields"),
     "open quote": (edit_line(30, lambda line: line.replace(",F", ',"F')), "quote"),
-    "footer": (LOG.to_csv(index=False) + "(271 rows)\n", "Line 273 .*footer"),
+    "footer": (LOG.to_csv(index=False) + "Exported on Monday\n", "Line 273 .*footer"),
     "total": (LOG.to_csv(index=False) + "Total,,,,,,,9.5,,,,,\n", "row 272"),
     "no header": (LOG.to_csv(index=False, header=False), "no header"),
     "twin columns": (edit_line(1, lambda line: line.replace("x2", "x1")), "column named 'x1'"),
