@@ -98,7 +98,7 @@ def _faults(url: Url, what: str) -> Iterator[None]:
     except (Error, OSError, pa.ArrowException) as error:
         words = re.sub(r"^\w+: |\[libpq\] ", "", re.split(r"\n(LINE|Query was)", str(error))[0])
         said = url.scrubbed(" ".join(words.split())).rstrip(".")
-        if _UNREACHABLE.search(said) and not re.search("authentication|not exist", said):
+        if _UNREACHABLE.search(words) and not re.search("authentication|not exist", words):
             raise ConnectionError(
                 f"The server at {url} did not answer, or broke off. No part of the log was used. "
                 f"Check that it is up, and run again. It said: {said}."

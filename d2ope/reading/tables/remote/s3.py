@@ -183,17 +183,18 @@ def _faults(url: Url) -> Iterator[None]:
     except ConnectionError:
         raise
     except OSError as error:
-        said = url.scrubbed(" ".join(str(error).split()))
-        if _REFUSED.search(said.rpartition("AWS Error")[2]):
+        words = " ".join(str(error).split())
+        said = url.scrubbed(words)
+        if _REFUSED.search(words.rpartition("AWS Error")[2]):
             raise InputError(
                 f"The store refused to let this login read {url}. Check AWS_ACCESS_KEY_ID and "
                 f"AWS_SECRET_ACCESS_KEY, and that they may list and read it. It said: {said}"
             ) from None
-        if re.search(r"(?i)NO_?SUCH_?(BUCKET|KEY)|not exist|not found", said):
+        if re.search(r"(?i)NO_?SUCH_?(BUCKET|KEY)|not exist|not found", words):
             raise InputError(
                 f"{url} is not in the store. Check its spelling. It said: {said}"
             ) from None
-        if "AWS Error" not in said and "curl" not in said:
+        if "AWS Error" not in words and "curl" not in words:
             raise
         raise ConnectionError(
             f"The store that holds {url} did not answer, in {ATTEMPTS} tries. Check that it is up, "
