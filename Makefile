@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+D2OPE_SERVERS ?= .servers
 LOGS ?= build/large-logs
 EXTRAS := dev,delta,gymnasium,hdf5,onnx,postgres,r,s3,sepsis,xlsx
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
@@ -79,10 +80,10 @@ benchmark-remote: install servers
 	PYTHONPATH=tests $(BIN)/python -m benchmarks.speed.remote
 
 # PostgreSQL and an S3 server, which `make test` then starts on loopback. Needs micromamba.
-servers: .servers/bin/weed
+servers: $(D2OPE_SERVERS)/bin/weed
 
-.servers/bin/weed:
-	micromamba create --quiet --yes --prefix "$(CURDIR)/.servers" --channel conda-forge postgresql seaweedfs
+$(D2OPE_SERVERS)/bin/weed:
+	micromamba create --quiet --yes --prefix "$(abspath $(D2OPE_SERVERS))" --channel conda-forge postgresql seaweedfs
 
 lint: install
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pytest
 from processes import wait_for
 
-INSTALLED = Path(__file__).parents[1] / ".servers" / "bin"
+INSTALLED = Path(__file__).parents[1] / os.environ.get("D2OPE_SERVERS", ".servers") / "bin"
 PASSWORD, KEY, SECRET = "tr0ub@dor/h0rse?", "AKIAD2OPETESTS", "s3cr3t-0f-the-st0re"
 
 
@@ -36,7 +36,8 @@ class Server:
     user = None
 
     def __init__(self):
-        self.folder = Path(tempfile.mkdtemp(prefix="d2ope-server-"))
+        # Another user may have no way into our own temporary folder.
+        self.folder = Path(tempfile.mkdtemp(prefix="d2ope-server-", dir=self.user and "/tmp"))
 
     def start(self):
         with (self.folder / "server.log").open("ab") as log:
