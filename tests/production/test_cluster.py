@@ -119,7 +119,9 @@ def test_so_does_a_separate_scheduler_also_when_a_worker_is_killed(
 
         assert on_dask(address) == on_threads
         assert not {"reading", "checking"} & on_dask.stages
-        assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+        # Dask keeps a task near its rows, so a small job may leave one worker idle.
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert sum(count > 0 for count in executed.values()) >= 2
 
         def killing(worker, after):
             def on_progress(finished, _):

@@ -69,7 +69,8 @@ def test_after_a_kill_the_warehouse_is_whole_and_the_next_run_resumes(
     log = small_log().assign(reward=lambda log: log.reward + moment)
     job_file, warehouse = write_job(tmp_path, QUICK, log), tmp_path / "warehouse.duckdb"
     (expected,) = run_in_process(job_file).results
-    whole = ("succeeded", len(expected.estimates), len(expected.diagnostics))
+    # The headline is a blend of the orders, and has a row of its own.
+    whole = ("succeeded", len(expected.estimates) + 1, len(expected.diagnostics))
 
     environment = {**os.environ, "PREFECT_API_URL": prefect_url}
     assert (
