@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from d2ope.api import compare, evaluate
+from d2ope.api.valuing import compare, evaluate
 from d2ope.core import results
 from d2ope.core.results import (
     Comparison,

@@ -28,7 +28,7 @@ def page(
     failures: Sequence[str] = (),
 ) -> str:
     """`history` holds rows of `ope.estimate_history`, and `failures` tells of later runs."""
-    return _render(
+    return render(
         "page.html",
         title=title or "Policy evaluation",
         subtitle=subtitle,
@@ -49,7 +49,7 @@ def page(
 
 def summary(evaluation: Evaluation) -> str:
     """The top of the report, to sit inside a notebook's page."""
-    return _render(
+    return render(
         "summary.html",
         lead=lead(evaluation),
         notices=grids.notices(evaluation),
@@ -58,7 +58,7 @@ def summary(evaluation: Evaluation) -> str:
 
 
 def history_image(history: History) -> str:
-    return _render("history.svg", traces=charts.traces(history))
+    return render("history.svg", traces=charts.traces(history))
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:
@@ -75,7 +75,7 @@ def write(text: str, path: str | os.PathLike[str]) -> None:
     check_destination(path).write_text(text, "utf-8")
 
 
-def _render(template: str, **values: Any) -> str:
+def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(values)
 
 

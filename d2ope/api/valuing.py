@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, cast
 
 from d2ope.errors import InputError
@@ -19,7 +17,6 @@ if TYPE_CHECKING:
     from d2ope.core.labels import Label
     from d2ope.core.results import Evaluation, Result
     from d2ope.nuisance import OmegaLearner, QLearner, TauLearner
-    from d2ope.util.validation import Model
 
 
 class ArrowStream(Protocol):
@@ -140,13 +137,13 @@ def evaluate(
     Raises:
         InputError: The log, the policy or a setting cannot be used.
     """
-    options = {name: value for name, value in locals().items() if name in _OPTIONS}
+    options = {name: value for name, value in locals().items() if name in OPTIONS}
     if isinstance(cast("object", policy), Mapping):
         raise InputError("`policy` is one policy. For several, call d2ope.compare.")
     return compare(log, {_name_of(policy): policy}, state, gamma, **options).results[0]
 
 
-_OPTIONS: dict[str, Any] = evaluate.__kwdefaults__ or {}
+OPTIONS: dict[str, Any] = evaluate.__kwdefaults__ or {}
 
 
 def compare(
@@ -171,90 +168,18 @@ def compare(
     Raises:
         InputError: The log, a policy or a setting cannot be used.
     """
-    from d2ope.core.settings import Comparing, Settings
-    from d2ope.nuisance.protocols import Learners
-    from d2ope.pipeline.reading import reading_threads
-    from d2ope.reading.loading.load import load_problem
-    from d2ope.reading.logs.spec import LogSpec
-    from d2ope.util.scratch import Scratch
-    from d2ope.util.validation import suggestion, validated
+    from d2ope.api.keywords import Keywords
 
-    for name in options.keys() - _OPTIONS.keys():
-        raise InputError(f"Unknown keyword `{name}`. {suggestion(name, _OPTIONS, 'keywords')}")
-    given = {**_OPTIONS, **options, "state": state, "baseline": baseline, "margin": margin}
-    if isinstance(given["also"], str):
-        given["also"] = [given["also"]]
-
-    def checked(model: type[Model]) -> Model:
-        return validated(model, {name: given[name] for name in model.model_fields}, "The keywords")
-
-    settings, spec, comparing = checked(Settings), checked(LogSpec), checked(Comparing)
-    _check_policies(policies)
-    comparing.check(policies)
-    _check_workers(given["workers"])
-    learners = {name: given[name] for name in ("q", "omega", "tau")}
-    _check_learners(**learners)
-    source = _source(log, given["table"])
-    with Scratch(_folder(given["scratch"])) as scratch:
-        with reading_threads(given["workers"]) as workers:
-            problem = load_problem(
-                source,
-                spec,
-                policies,
-                gamma,
-                given["reference"],
-                settings.seed,
-                q_at=given["q_at"],
-                minimize=comparing.minimize,
-                scratch=scratch,
-                workers=workers,
-            )
-
+    own = {"state": state, "baseline": baseline, "margin": margin}
+    asked = Keywords.checked(OPTIONS, options, own)
+    with asked.problem(log, policies, gamma) as problem:
         from d2ope.pipeline.graph import estimate_in_threads
 
-        chosen = Learners(**learners)
-        return estimate_in_threads(problem, settings, chosen, comparing, given["workers"])
-
-
-def _folder(scratch: object) -> Path | None:
-    if not isinstance(scratch, str | os.PathLike | None):
-        raise InputError(f"`scratch` is {scratch!r}: it should be the path of a folder.")
-    return None if scratch is None else Path(scratch)
-
-
-def _check_policies(policies: object) -> None:
-    names = policies if isinstance(policies, Mapping) else ()
-    if not (names and all(isinstance(name, str) and name.strip() for name in names)):
-        raise InputError(
-            "`policies` should map each name to a policy, as in "
-            '{"new": "columns:pi_*", "current": "logged"}.'
+        return estimate_in_threads(
+            problem, asked.settings, asked.learners, asked.comparing, asked.workers
         )
-
-
-def _check_workers(workers: object) -> None:
-    if workers is not None and (not isinstance(workers, Integral) or int(workers) < 1):
-        raise InputError(f"`workers` is {workers!r}: it should be a whole number, at least 1.")
-
-
-def _check_learners(**learners: object) -> None:
-    for name, learner in learners.items():
-        if learner is not None and (isinstance(learner, type) or not hasattr(learner, "fit")):
-            raise InputError(
-                f"`{name}` is {learner!r}: it should be an object with a method "
-                "fit(sample, seed). See the protocols in d2ope.nuisance."
-            )
 
 
 def _name_of(policy: object) -> str:
     name = policy if isinstance(policy, str) else getattr(policy, "__name__", "<lambda>")
     return "policy" if name.strip() in ("<lambda>", "") else str(name)
-
-
-def _source(log: object, table: str | None) -> object:
-    from d2ope.reading.tables.source import Source
-
-    if table is None:
-        return log
-    if not isinstance(log, str | os.PathLike):
-        raise InputError("`table` needs `log` to be the path of a database or a workbook.")
-    return Source.at(log, table)

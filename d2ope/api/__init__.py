@@ -1,0 +1,1 @@
+"""The functions that a notebook calls. Each runs the whole pipeline in this process."""
