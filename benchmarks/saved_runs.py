@@ -1,9 +1,13 @@
-"""Seeded runs on all cores, each saved as it ends, so that a study can be stopped and resumed."""
+"""Seeded runs, each saved as it ends, so that a study can be stopped and resumed.
+
+They take every core, unless D2OPE_STUDY_WORKERS says how many.
+"""
 
 from __future__ import annotations
 
 import json
 import multiprocessing
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -26,7 +30,8 @@ def saved_runs(name: str, run: Callable[[int], Record], seeds: Iterable[int]) ->
     if missing := [seed for seed in seeds if seed not in by_seed]:
         if header["estimator"] != estimator_version():
             raise SystemExit(f"{path} is of another estimator. Delete it to start afresh.")
-        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        workers = int(os.environ.get("D2OPE_STUDY_WORKERS", "0")) or None
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
             for seed, record in zip(missing, pool.map(run, missing), strict=True):
                 by_seed[seed] = {"seed": seed, **record}
                 append(FOLDER, name, by_seed[seed])
