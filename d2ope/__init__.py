@@ -6,10 +6,13 @@ from pathlib import Path
 from d2ope.api.valuing import compare, evaluate
 from d2ope.core import results
 from d2ope.core.results import (
+    Change,
     Comparison,
     Estimate,
     Evaluation,
     Finding,
+    PairedLift,
+    Part,
     QValue,
     Result,
     SegmentValue,
@@ -18,11 +21,14 @@ from d2ope.errors import InputError
 from d2ope.util import forks  # noqa: F401 (it has to be watching before any fork)
 
 __all__ = [
+    "Change",
     "Comparison",
     "Estimate",
     "Evaluation",
     "Finding",
     "InputError",
+    "PairedLift",
+    "Part",
     "QValue",
     "Result",
     "SegmentValue",

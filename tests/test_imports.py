@@ -8,6 +8,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # A result shows itself by importing the report when it is asked to.
 ON_CALL = {("core.results", f"report.{name}") for name in ("__init__", "frames", "html")}
+# It words the decision between any two policies in the same way.
+ON_CALL |= {("core.results", "decisions.pairs")}
 
 
 def modules():

@@ -15,6 +15,7 @@ from d2ope.core.settings import Comparing, Settings
 from d2ope.errors import InputError
 from d2ope.nuisance.protocols import Learners
 from d2ope.pipeline.reading import reading_threads
+from d2ope.policies.composed import candidates
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.tables.source import Source
@@ -62,7 +63,7 @@ class Keywords:
     def problem(self, log: object, policies: Mapping[str, Any], gamma: float) -> Iterator[Problem]:
         """A large log's partitions last until the block ends."""
         _check_policies(policies)
-        self.comparing.check(policies)
+        self.comparing.check(candidates(policies))
         source = _source(log, self.given["table"])
         with Scratch(_folder(self.given["scratch"])) as scratch:
             with reading_threads(self.workers) as workers:
@@ -77,6 +78,7 @@ class Keywords:
                     minimize=self.comparing.minimize,
                     scratch=scratch,
                     workers=workers,
+                    explain=self.comparing.explain,
                 )
             yield problem
 

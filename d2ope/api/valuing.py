@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, cast
 
 from d2ope.errors import InputError
+from d2ope.policies.composed import OnlyWhere, Varied
 
 if TYPE_CHECKING:
     from datetime import timedelta
@@ -26,7 +27,7 @@ class ArrowStream(Protocol):
 Table: TypeAlias = (
     "pd.DataFrame | pl.DataFrame | pl.LazyFrame | ArrowStream | str | os.PathLike[str]"
 )
-Policy: TypeAlias = "str | Callable[[pd.DataFrame], Any]"
+Policy: TypeAlias = "str | Callable[[pd.DataFrame], Any] | OnlyWhere | Varied"
 
 
 def evaluate(
@@ -138,7 +139,7 @@ def evaluate(
         InputError: The log, the policy or a setting cannot be used.
     """
     options = {name: value for name, value in locals().items() if name in OPTIONS}
-    if isinstance(cast("object", policy), Mapping):
+    if isinstance(cast("object", policy), Mapping | Varied):
         raise InputError("`policy` is one policy. For several, call d2ope.compare.")
     return compare(log, {_name_of(policy): policy}, state, gamma, **options).results[0]
 
@@ -154,15 +155,19 @@ def compare(
     *,
     baseline: str | None = None,
     margin: float | Mapping[str, float] = 0.0,
+    explain: str | Sequence[str] = (),
     **options: Any,
 ) -> Evaluation:
-    """Value several policies on the same folds, and decide whether each beats the baseline.
+    """Value several policies on the same folds, compare them, and recommend one.
 
     Args:
         policies: Each as for `evaluate`, by name. The spec "logged" is the one that made the log.
+            `d2ope.policies.vary` gives several under one name.
         baseline: A name in `policies`. By default the `logged` policy, or else the first.
         margin: A loss this small, in the value's units, counts as no worse. A number is the
             reward's, and a mapping gives one for each column.
+        explain: State columns whose groups each get a lift of their own, such as "plan" or
+            "usage:5,10". Several are crossed. They give `Evaluation.parts`.
         options: Any keyword of `evaluate`.
 
     Raises:
@@ -170,7 +175,7 @@ def compare(
     """
     from d2ope.api.keywords import Keywords
 
-    own = {"state": state, "baseline": baseline, "margin": margin}
+    own = {"state": state, "baseline": baseline, "margin": margin, "explain": explain}
     asked = Keywords.checked(OPTIONS, options, own)
     with asked.problem(log, policies, gamma) as problem:
         from d2ope.pipeline.graph import estimate_in_threads

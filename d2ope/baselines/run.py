@@ -13,6 +13,7 @@ from d2ope.baselines.coindice import coindice
 from d2ope.core.results import Estimate, Finding
 from d2ope.core.settings import Settings
 from d2ope.core.transitions import Sample
+from d2ope.diagnostics.overlap import logging_at_rows
 from d2ope.estimator.folds import Split
 from d2ope.estimator.order import critical_value
 from d2ope.estimator.sums import Models
@@ -98,7 +99,7 @@ def _propensities(sample: Sample, split: Split, logging: Sequence[LoggingPolicy]
     estimated = np.zeros(len(sample))
     for fold, policy in zip(split.folds, logging, strict=True):
         rows = split.held_out(sample, fold)[0]
-        probabilities = policy(sample.states[sample.state[rows]])
+        probabilities = logging_at_rows(sample.subset(rows, rows[:0]), policy)
         estimated[rows] += probabilities[np.arange(len(rows)), sample.action[rows]] / split.repeats
     return np.maximum(estimated, 1 / len(sample))
 

@@ -29,6 +29,10 @@ def evaluate(
     yardstick: Annotated[
         bool, typer.Option("--yardstick", help="Give a scale for robustness to a hidden cause.")
     ] = False,
+    explain: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="A lift for each group, as in usage:5,10. Repeats."),
+    ] = None,
     planned_transitions: Annotated[
         int | None,
         typer.Option(metavar="N", help="Hold at every look at a log that grows to about N."),
@@ -82,15 +86,16 @@ def evaluate(
             "margin": _margins(margin or [], options),
             "minimize": options.minimize or (),
             "yardstick": yardstick,
+            "explain": explain or (),
         },
         "The options",
     )
-    comparing.check(options.policies)
-    wanted = gate.conditions(fail_on, len(options.policies))
+    comparing.check(options.candidates)
+    wanted = gate.conditions(fail_on, len(options.candidates))
     if report:
         check_destination(report)
     with progress() as meter:
-        problem = options.problem(log, settings.seed, q_at, workers)
+        problem = options.problem(log, settings.seed, q_at, workers, comparing.explain)
 
         from d2ope.pipeline.graph import estimate_in_threads
 

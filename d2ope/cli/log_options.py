@@ -2,15 +2,16 @@
 
 import functools
 import inspect
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from d2ope.cli.policy_flags import policies_from_flags
 from d2ope.errors import InputError
+from d2ope.policies.composed import AnyPolicy, Candidate, candidates
 
 if TYPE_CHECKING:
     from d2ope.core.problem import Problem
@@ -38,6 +39,14 @@ class LogOptions:
     policy: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=SPEC", help="A policy, such as new=columns:pi_*. Repeats."),
+    ] = None
+    only_where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=SQL", help="That policy acts only where this is true. Repeats."),
+    ] = None
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME.t=5,10", help="A candidate for each value of {t}. Repeats."),
     ] = None
     gamma: Annotated[
         float | None, typer.Option(metavar="G", help="The discount for each decision, 0 to 1.")
@@ -124,8 +133,12 @@ class LogOptions:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     @property
-    def policies(self) -> dict[str, str]:
-        return _named(self.policy or [])
+    def policies(self) -> dict[str, AnyPolicy]:
+        return policies_from_flags(self.policy or [], self.only_where or [], self.vary or [])
+
+    @property
+    def candidates(self) -> dict[str, Candidate]:
+        return candidates(self.policies)
 
     def require(self, *names: str) -> None:
         if lacking := [f"--{name}" for name in names if name not in self.given]:
@@ -135,7 +148,12 @@ class LogOptions:
             )
 
     def problem(
-        self, log: str, seed: int, q_at: str | None = None, threads: int | None = None
+        self,
+        log: str,
+        seed: int,
+        q_at: str | None = None,
+        threads: int | None = None,
+        explain: Sequence[str] = (),
     ) -> "Problem":
         from d2ope.pipeline.reading import reading_threads
         from d2ope.reading.loading.load import load_problem
@@ -165,6 +183,7 @@ class LogOptions:
                 minimize=self.minimize or (),
                 scratch=Scratch(self.scratch),
                 workers=workers,
+                explain=explain,
             )
 
 
@@ -182,17 +201,3 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {one.name: one.annotation for one in parameters}
     return with_flags
-
-
-def _named(policies: list[str]) -> dict[str, str]:
-    """NAME=SPEC pairs. A spec alone is its own name, even where its SQL holds an equals sign."""
-    from d2ope.policies.specs import FORMS
-
-    named: dict[str, str] = {}
-    for text in policies:
-        is_bare = "=" not in text or re.match(f"({'|'.join(FORMS)}):", text)
-        name, spec = (text, text) if is_bare else text.split("=", 1)
-        if not name.strip() or name.strip() in named:
-            raise InputError(f"--policy {text!r} needs a name of its own, as in new=uniform.")
-        named[name.strip()] = spec
-    return named

@@ -7,6 +7,8 @@ Label: TypeAlias = bool | int | float | str
 
 # The policy that made the log, and its one action: whatever was done.
 LOGGED = "logged"
+# That action, for a policy that takes others elsewhere.
+AS_LOGGED = "as logged"
 
 
 def in_order(labels: Iterable[Label]) -> tuple[Label, ...]:

@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from d2ope.core.labels import Label, in_order
-from d2ope.core.totals import Group, Spread, Totals
+from d2ope.core.target import OnlyIn
+from d2ope.core.totals import Group, Region, Spread, Totals
 from d2ope.core.transitions import Sample, Segment, Transitions
-from d2ope.util.arrays import Floats, Ints
+from d2ope.util.arrays import Flags, Floats, Ints
 
 
 class PolicyTable(NamedTuple):
     """π for each state, over the log's actions and then `extra_actions`.
 
     Where the action is a number, its one column is the position that the policy aims at.
+    A state that it leaves as logged has NaN.
     """
 
     probabilities: Floats
     extra_actions: tuple[Label, ...]
+
+    @property
+    def acts(self) -> Flags:
+        return ~np.isnan(self.probabilities[:, 0])
 
     def over(self, extra_actions: tuple[Label, ...]) -> PolicyTable:
         """With a column for each of those, which hold its own."""
@@ -47,13 +54,16 @@ class EpisodeKeys(NamedTuple):
 
 @dataclass(frozen=True)
 class Partition:
-    """Attributes:
-    log: As it was logged: its weights are not yet scaled, and NaN is a blank reward or
-        propensity. `transitions` gives what the estimators take.
-    policies: None for the one that made the log.
-    groups: The code of each state's group, with a column for each of `segments`.
-    group_names: Those of the groups that hold one of these starts.
-    points: The states of `q_at`.
+    """Whole episodes, with what each policy does in each of their states.
+
+    Attributes:
+        log: As it was logged: its weights are not yet scaled, and NaN is a blank reward or
+            propensity. `transitions` gives what the estimators take.
+        policies: None for the one that made the log.
+        groups: The code of each state's group, with a column for each of `segments`.
+        group_names: Those of the groups that hold one of these starts.
+        points: The states of `q_at`.
+        regions: Like `groups`, for the columns of `explain`, and `region_names` likewise.
     """
 
     log: Transitions
@@ -63,13 +73,16 @@ class Partition:
     group_names: dict[Group, str]
     points: Ints
     episodes: EpisodeKeys
+    regions: Floats
+    region_names: dict[Group, str]
 
     def totals(self) -> Totals:
         log, timed = self.log, 0
         if log.elapsed is not None:
             is_plain = (log.elapsed == log.step) & np.isin(log.discount, (0, log.gamma))
             timed = int(np.sum(~is_plain))
-        here = self.groups[log.state]
+        here, (regions, region) = self.groups[log.state], self._numbered_regions()
+        weights = np.bincount(region[log.state], log.row_weights, len(regions)).tolist()
         return Totals(
             transitions=len(log),
             decisions=int(log.counts.sum()),
@@ -91,7 +104,25 @@ class Partition:
             group_rows=_by_group(here),
             group_starts=_by_group(self.groups[log.start], log.start_count),
             group_exits=_by_group(np.where(here != self.groups[log.next_state], here, np.nan)),
+            acting=frozenset(self._acting(regions, region)),
+            region_names=self.region_names,
+            region_weights=+Counter(dict(zip(regions, weights, strict=True))),
         )
+
+    def _numbered_regions(self) -> tuple[list[Region], Ints]:
+        """The regions that are here, and each state's place among them."""
+        if not self.regions.shape[1]:
+            return [()], np.zeros(len(self.regions), dtype=np.int64)
+        distinct, place = np.unique(self.regions, axis=0, return_inverse=True)
+        return [tuple(codes) for codes in distinct.tolist()], place.reshape(-1)
+
+    def _acting(self, regions: list[Region], region: Ints) -> Iterator[tuple[str, Region, bool]]:
+        log = self.log
+        used = _distinct(log.state, log.next_state, log.start, self.points)
+        for name, table in self.policies.items():
+            acts = False if table is None else table.acts[used]
+            for kind in _distinct(2 * region[used] + acts).tolist():
+                yield name, regions[kind // 2], bool(kind % 2)
 
     def transitions(self, totals: Totals, outcome: str | None = None) -> Transitions:
         """A column that says nothing anywhere in the log is dropped."""
@@ -105,14 +136,39 @@ class Partition:
             elapsed=log.elapsed if totals.timed else None,
         ).with_rewards(log.reward if outcome is None else self.outcomes[outcome])
 
-    def sample(self, log: Transitions, policy: str, totals: Totals) -> Sample:
-        """`log` is what `transitions` gave."""
-        table = self.policy_table(policy, totals)
-        if table is None:
+    def sample(
+        self, log: Transitions, policy: str, totals: Totals, only_in: OnlyIn | None = None
+    ) -> Sample:
+        """`log` is what `transitions` gave. All partitions agree on the sample's actions."""
+
+        def decides(region: Region) -> str:
+            return policy if only_in is None or region == only_in.region else only_in.baseline
+
+        acting = {acts for name, region, acts in totals.acting if name == decides(region)}
+        if True not in acting:
             return Sample.logged(log)
+        table = self._confined(policy, only_in, totals) if only_in else self._own(policy, totals)
+        is_partial = False in acting
+        chances = np.nan_to_num(table.probabilities, nan=0.5) if is_partial else table.probabilities
         if log.action_range is None:
-            return Sample.of(log, *table)
-        return Sample.with_noise(log, table.probabilities[:, 0], totals.bandwidth)
+            sample = Sample.of(log, chances, table.extra_actions)
+        else:
+            sample = Sample.with_noise(log, chances[:, 0], totals.bandwidth)
+        return sample.acting_in(table.acts) if is_partial else sample
+
+    def _confined(self, policy: str, only_in: OnlyIn, totals: Totals) -> PolicyTable:
+        tables = [self._own(name, totals) for name in (policy, only_in.baseline)]
+        extra = in_order(label for table in tables for label in table.extra_actions)
+        inside, outside = (table.over(extra).probabilities for table in tables)
+        is_inside = (self.regions == only_in.region).all(axis=1, keepdims=True)
+        return PolicyTable(np.where(is_inside, inside, outside), extra)
+
+    def _own(self, policy: str, totals: Totals) -> PolicyTable:
+        """The policy that made the log leaves every state as it is."""
+        if table := self.policy_table(policy, totals):
+            return table
+        width = len(self.log.actions) if self.log.action_range is None else 1
+        return PolicyTable(np.full((len(self.log.states), width), np.nan), ())
 
     def policy_table(self, policy: str, totals: Totals) -> PolicyTable | None:
         extra = in_order(label for name, label in totals.extra_actions if name == policy)
@@ -146,6 +202,7 @@ class Partition:
                 for name, table in self.policies.items()
             },
             groups=self.groups[kept],
+            regions=self.regions[kept],
             points=place[self.points],
         )
 

@@ -72,6 +72,11 @@ class Problem:
     def summary(self, segment: str | None = None) -> LogSummary:
         return self.whole.totals.summary(None, segment, len(self.log))
 
+    def baseline(self, asked: str | None) -> str:
+        """By default the policy that made the log, or else the first."""
+        tables = self.whole.samples.fair.policies
+        return asked or next((name for name in tables if tables[name] is None), next(iter(tables)))
+
     @property
     def reward_name(self) -> str:
         return self.columns.get("reward") or "reward"

@@ -18,7 +18,7 @@ T = TypeVar("T")
 Verdict: TypeAlias = Literal["ok", "caution", "unreliable"]
 VERDICTS: tuple[Verdict, ...] = ("ok", "caution", "unreliable")
 Decision: TypeAlias = Literal["better", "worse", "no_worse", "cannot_tell", "no_decision"]
-Part: TypeAlias = Literal[
+Frame: TypeAlias = Literal[
     "results",
     "comparisons",
     "segments",
@@ -27,6 +27,10 @@ Part: TypeAlias = Literal[
     "estimates",
     "warnings",
     "diagnostics",
+    "ranking",
+    "changes",
+    "parts",
+    "pairs",
 ]
 DEBIASED = "debiased"
 FINITE_SAMPLE = "finite_sample"
@@ -133,6 +137,61 @@ class Comparison:
     yardstick_column: str | None = None
 
 
+@dataclass(frozen=True)
+class Change:
+    """The share of the log's decisions in which the policy takes one action in place of another.
+
+    `from_action` is the baseline's, which for `logged` is the one that was taken.
+    """
+
+    policy: str
+    from_action: Label
+    to_action: Label
+    share: float
+
+
+@dataclass(frozen=True)
+class Part:
+    """The lift if the policy acted only in one group of states. Its parts all hold at once.
+
+    Attributes:
+        share: That of the log's decisions which were made in the group.
+        warning: Why the verdict is not "ok", if it is not.
+    """
+
+    policy: str
+    group: str
+    share: float
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+    verdict: Verdict
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class PairedLift:
+    """The lift of one policy over another. The intervals of all pairs hold at once.
+
+    Attributes:
+        warning: What is wrong with the lift, although both values may be sound.
+        confounding_scale: A hidden cause of strength C moves the lift by at most this times
+            C / √(1 - C). None with logged propensities.
+    """
+
+    policy: str
+    baseline: str
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+    order: int
+    verdict: Verdict
+    warning: str | None
+    confounding_scale: float | None
+
+
 class _Shown:
     """Frames, a report and a notebook's view."""
 
@@ -143,16 +202,16 @@ class _Shown:
         """A result that version 0.1.0 pickled has no outcomes."""
         vars(self).update({"outcomes": {}} | state)
 
-    def to_pandas(self, part: Part = "results") -> pd.DataFrame:
-        """One of "results", "comparisons", "segments", "segment_comparisons", "q_values",
-        "estimates", "warnings" and "diagnostics".
+    def to_pandas(self, part: Frame = "results") -> pd.DataFrame:
+        """One of "results", "comparisons", "ranking", "changes", "parts", "pairs", "segments",
+        "segment_comparisons", "q_values", "estimates", "warnings" and "diagnostics".
         """
         from d2ope.report.frames import table
 
         frame: pd.DataFrame = table(self._evaluation(), part).to_pandas()
         return frame
 
-    def to_polars(self, part: Part = "results") -> pl.DataFrame:
+    def to_polars(self, part: Frame = "results") -> pl.DataFrame:
         """As `to_pandas`."""
         import polars as pl
 
@@ -261,12 +320,24 @@ class Evaluation(_Shown):
 
     Attributes:
         outcomes: The same for each of `outcomes`, by column.
+        recommended: The policy to use. Of the candidates that the evidence supports shipping, it
+            is the one whose gain has the highest lower bound. If there is none, the baseline.
+        contenders: The policies that could be the best, from the highest estimate down. They
+            hold the true best at the confidence level.
+        changes: Which of the log's decisions each candidate would change.
+        parts: With `explain`, each candidate's lift from each group of states.
+        pairs: Each two policies once, for `lift`.
     """
 
     results: tuple[Result, ...]
     comparisons: tuple[Comparison, ...] = ()
     segment_comparisons: tuple[Comparison, ...] = ()
     outcomes: Mapping[str, Evaluation] = field(default_factory=dict)
+    recommended: str | None = None
+    contenders: tuple[str, ...] = ()
+    changes: tuple[Change, ...] = ()
+    parts: tuple[Part, ...] = ()
+    pairs: tuple[PairedLift, ...] = ()
 
     # Without this, Python would iterate by asking for the policies 0, 1, 2 and so on.
     __iter__ = None
@@ -277,16 +348,26 @@ class Evaluation(_Shown):
     def __contains__(self, policy: object) -> bool:
         return any(result.policy == policy for result in self.results)
 
-    def lift(self, policy: str) -> Comparison:
-        """That policy's lift over the baseline. Raises `KeyError` for the baseline itself."""
-        return _named(policy, {one.policy: one for one in self.comparisons}, "candidate")
+    def lift(self, policy: str, baseline: str | None = None) -> Comparison:
+        """That policy's lift over the baseline, or over any other policy, with no new fit.
+
+        Over another policy, the interval holds for every pair at once, so the pair may be chosen
+        after looking. Raises `KeyError` for a policy's lift over itself.
+        """
+        if baseline is None or any(one.baseline == baseline for one in self.comparisons):
+            return _named(policy, {one.policy: one for one in self.comparisons}, "candidate")
+        from d2ope.decisions.pairs import lift_between
+
+        return lift_between(self, policy, baseline)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for JSON."""
-        lifts = {"comparisons": self.comparisons, "segment_comparisons": self.segment_comparisons}
+        lists = ("comparisons", "segment_comparisons", "changes", "parts", "pairs")
         return {
+            "recommended": self.recommended,
+            "contenders": list(self.contenders),
             "results": [result.to_dict() for result in self.results],
-            **{name: [asdict(one) for one in found] for name, found in lifts.items()},
+            **{name: [asdict(one) for one in getattr(self, name)] for name in lists},
             "outcomes": {name: found.to_dict() for name, found in self.outcomes.items()},
         }
 
@@ -295,7 +376,11 @@ class Evaluation(_Shown):
 
     def __repr__(self) -> str:
         lifts = [one for found in (self, *self.outcomes.values()) for one in found.comparisons]
-        return "\n".join([*map(repr, self.results), *(one.message for one in lifts)])
+        lines = [*map(repr, self.results), *(one.message for one in lifts)]
+        if self.comparisons and self.recommended:
+            best = ", ".join(self.contenders)
+            lines.insert(0, f"Recommended: {self.recommended}. Could be the best: {best}.")
+        return "\n".join(lines)
 
 
 def _named(name: str, known: Mapping[str, T], kind: str) -> T:

@@ -88,6 +88,9 @@ class Comparing(BaseModel):
     yardstick: bool = Field(
         default=False, description="Give the strongest state column's strength, for scale."
     )
+    explain: Names = Field(
+        default=(), description="State columns whose groups each get a lift, such as usage:5,10."
+    )
 
     @field_validator("margin", mode="wrap")
     @classmethod
@@ -108,11 +111,12 @@ class Comparing(BaseModel):
                 "`baseline` and `margin` are for a comparison, which needs a second policy. "
                 "Add one with the spec `logged` to compare with the policy that made the log."
             )
-        if len(policies) < 2 and self.yardstick:
-            raise InputError(
-                "`yardstick` is for a comparison, which needs a second policy. Add one with the "
-                "spec `logged` to compare with the policy that made the log."
-            )
+        for option in ("yardstick", "explain"):
+            if len(policies) < 2 and getattr(self, option):
+                raise InputError(
+                    f"`{option}` is for a comparison, which needs a second policy. Add one with "
+                    "the spec `logged` to compare with the policy that made the log."
+                )
         if self.baseline is not None and self.baseline not in policies:
             hint = suggestion(self.baseline, policies, "policies")
             raise InputError(f"`baseline` names {self.baseline!r}, which is no policy. {hint}")

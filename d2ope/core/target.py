@@ -6,18 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from d2ope.core.totals import Region
 from d2ope.core.transitions import Sample
 from d2ope.util.arrays import Floats, Ints, draw
 
 EVERY_STATE = slice(None)
 
 
+class OnlyIn(NamedTuple):
+    """Confines a policy to one of the groups of `explain`. The baseline acts in the others."""
+
+    region: Region
+    baseline: str
+
+
 class Target(NamedTuple):
-    """What one estimate is of. None stands for the reward, and for all the starts."""
+    """What one estimate is of. None stands for the reward, all the starts and all the states."""
 
     outcome: str | None
     policy: str
     segment: str | None = None
+    only_in: OnlyIn | None = None
 
     @property
     def overall(self) -> Target:

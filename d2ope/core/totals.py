@@ -15,6 +15,8 @@ from d2ope.util.arrays import Floats, Ints
 
 # Which of `segments` a group of states comes from, and its code there.
 Group: TypeAlias = tuple[int, float]
+# A group of states in `explain`: its code in each of the columns that are crossed.
+Region: TypeAlias = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -65,13 +67,19 @@ class Spread:
 
 @dataclass(frozen=True)
 class Totals:
-    """Attributes:
-    decisions: How many the transitions stand for, which is more with `count`.
-    timed: The rows that `discount_per` discounts otherwise than by their step.
-    actions: How often each was taken.
-    rewards: By outcome, with None for the reward.
-    extra_actions: Each policy with each label that it takes and the log lacks.
-    group_exits: The transitions that leave each group of states.
+    """The counts and spreads of a log, or of some of its partitions.
+
+    Attributes:
+        decisions: How many the transitions stand for, which is more with `count`.
+        timed: The rows that `discount_per` discounts otherwise than by their step.
+        actions: How often each was taken.
+        rewards: By outcome, with None for the reward.
+        extra_actions: Each policy with each label that it takes and the log lacks.
+        group_exits: The transitions that leave each group of states.
+        acting: Each policy and region, with True if it chooses in some state there, and with False
+            if it leaves some state as logged. Without `explain` there is one region.
+        region_names: Those of the codes in each column of `explain`.
+        region_weights: The weight of the rows in each region.
         bandwidth: For continuous actions, as a share of their range. It is set once all are added.
     """
 
@@ -90,6 +98,9 @@ class Totals:
     group_rows: Counter[Group]
     group_starts: Counter[Group]
     group_exits: Counter[Group]
+    acting: frozenset[tuple[str, Region, bool]]
+    region_names: dict[Group, str]
+    region_weights: Counter[Region]
     bandwidth: float = 0.0
 
     def __add__(self, other: Totals) -> Totals:
@@ -97,6 +108,8 @@ class Totals:
             "rewards": {name: own + other.rewards[name] for name, own in self.rewards.items()},
             "extra_actions": self.extra_actions | other.extra_actions,
             "group_names": other.group_names | self.group_names,
+            "acting": self.acting | other.acting,
+            "region_names": other.region_names | self.region_names,
         }
         added = [one.name for one in fields(self) if one.name not in merged]
         return Totals(**merged, **{n: getattr(self, n) + getattr(other, n) for n in added})
@@ -105,6 +118,15 @@ class Totals:
     def segments(self) -> dict[str, Group]:
         """The groups that hold a start, by name."""
         return {name: group for group, name in sorted(self.group_names.items())}
+
+    @property
+    def regions(self) -> dict[Region, str]:
+        """The groups of `explain` that hold a decision, in order, with their names."""
+        return {
+            region: " and ".join(self.region_names[group] for group in enumerate(region))
+            for region in sorted(self.region_weights)
+            if region
+        }
 
     def summary(self, outcome: str | None, segment: str | None, learned_from: int) -> LogSummary:
         rewards = self.rewards[outcome]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from d2ope.core.action_range import ActionRange, truncated_normal_density
-from d2ope.core.labels import LOGGED, Label
+from d2ope.core.labels import AS_LOGGED, LOGGED, Label
 from d2ope.util.arrays import Flags, Floats, Ints
 
 if TYPE_CHECKING:
@@ -260,6 +260,8 @@ class Sample(Transitions):
         is_closed: Whether the log never leaves that segment.
         aim: Where the action is a number, the position of the policy's own in each state.
             `bandwidth` is the noise about it, as a share of the range.
+        acts: The states in which the policy chooses, unless it does in all. In the others it takes
+            the last of `actions`, which stands for whatever was logged.
     """
 
     policy: Floats
@@ -267,6 +269,7 @@ class Sample(Transitions):
     is_closed: bool = False
     aim: Floats | None = field(default=None, kw_only=True)
     bandwidth: float = field(default=0.0, kw_only=True)
+    acts: Flags | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, log: Transitions, policy: Floats, extra_actions: tuple[Label, ...] = ()) -> Sample:
@@ -292,6 +295,28 @@ class Sample(Transitions):
         )
         return cls.of(one_action, np.ones((len(log.states), 1)))
 
+    def acting_in(self, acts: Flags) -> Sample:
+        """The policy in those states, and the one that made the log in the others."""
+        inside = acts[self.state]
+        return replace(
+            self,
+            acts=acts,
+            actions=(*self.actions, AS_LOGGED),
+            action=np.where(inside, self.action, len(self.actions)),
+            propensity=None if self.propensity is None else np.where(inside, self.propensity, 1.0),
+            policy=np.column_stack([self.policy * acts[:, None], ~acts]),
+        )
+
+    @property
+    def acts_at_rows(self) -> Flags:
+        return np.ones(len(self), dtype=bool) if self.acts is None else self.acts[self.state]
+
+    def where_it_acts(self) -> Self:
+        """Only the rows at which the policy chooses."""
+        if self.acts is None:
+            return self
+        return self.with_only(np.flatnonzero(self.acts_at_rows), np.arange(len(self.start)))
+
     @property
     def is_logged(self) -> bool:
         return self.actions == (LOGGED,)
@@ -307,7 +332,7 @@ class Sample(Transitions):
         if self.aim is None or self.position is None:
             return self.target_probability
         density = truncated_normal_density(self.position, self.aim[self.state], self.bandwidth)
-        return np.where(self.target_probability > 0, density, 0.0)
+        return np.where(self.target_probability > 0, np.where(self.acts_at_rows, density, 1.0), 0.0)
 
     @property
     def reachable(self) -> Flags:
@@ -341,4 +366,5 @@ class Sample(Transitions):
             policy=self.policy[used],
             members=None if self.members is None else self.members[used],
             aim=None if self.aim is None else self.aim[used],
+            acts=None if self.acts is None else self.acts[used],
         )

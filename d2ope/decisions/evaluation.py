@@ -7,7 +7,9 @@ from dataclasses import replace
 
 from d2ope.core.results import Comparison, Evaluation, Result, SegmentValue
 from d2ope.core.settings import Settings
+from d2ope.decisions.choosing import ranked
 from d2ope.decisions.lifts import Pair, compare
+from d2ope.decisions.pairs import compare_all
 from d2ope.decisions.simultaneous import critical_value_for_all
 from d2ope.decisions.valued import EstimateWithInfluence
 
@@ -35,7 +37,18 @@ def evaluate_all(
         results[place] = replace(
             results[place], profile=replace(results[place].profile, lifts=over_time)
         )
-    return Evaluation(tuple(results), lifts, compare(by_segment, settings, margin))
+    found = Evaluation(tuple(results), lifts, compare(by_segment, settings, margin))
+    pairs, beaten = compare_all([own[0] for own in valued], settings)
+    return replace(found, pairs=pairs, contenders=_contenders(found, beaten))
+
+
+def _contenders(found: Evaluation, beaten: set[str]) -> tuple[str, ...]:
+    """The baseline stays in until a candidate is decided to be better, and the leader always."""
+    in_order = [result.policy for result in ranked(found)]
+    kept = {in_order[0]}
+    if not any(lift.decision == "better" for lift in found.comparisons):
+        kept |= {lift.baseline for lift in found.comparisons}
+    return tuple(name for name in in_order if name in kept or name not in beaten)
 
 
 def about_outcome(found: Evaluation, outcome: str) -> Evaluation:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2ope.core.results import Comparison, worst
+from d2ope.core.results import Comparison, Result, worst
 from d2ope.core.settings import Settings
 from d2ope.decisions import confounding
 from d2ope.decisions.decision import ContrastWarning, decide, in_words
@@ -19,6 +19,11 @@ from d2ope.decisions.yardstick import strongest_column
 from d2ope.diagnostics.clusters import find_clustering
 from d2ope.estimator.interval import half_width
 from d2ope.estimator.order import ROUNDING, Blend, blend
+from d2ope.estimator.std_error import FEW_EVENTS
+from d2ope.util.arrays import Floats
+
+# With fewer effective rows where the two differ, a lift gets `caution`, and `unreliable`.
+FEW_ROWS = (30, 10)
 
 
 class Pair(NamedTuple):
@@ -27,19 +32,30 @@ class Pair(NamedTuple):
     segment: str | None = None
 
 
+class Contrast(NamedTuple):
+    """A lift, and the critical value of its interval."""
+
+    lift: Blend
+    critical: float
+
+
 def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[Comparison, ...]:
-    """Intervals that hold for all the pairs at once."""
+    return tuple(
+        _comparison(pair, contrast, settings, margin)
+        for pair, contrast in zip(pairs, contrasts(pairs, settings), strict=True)
+    )
+
+
+def contrasts(pairs: Sequence[Pair], settings: Settings) -> list[Contrast]:
+    """Their intervals hold for all the pairs at once."""
     if not pairs:
-        return ()
+        return []
     lifts = [lift_of(pair, settings) for pair in pairs]
     degrees_of_freedom = min(lift.influence.degrees_of_freedom for lift in lifts)
     scores = [lift.influence.vector for lift in lifts]
     figures = pairs[0].candidate.result.diagnostics
     critical = critical_value_for_all(scores, settings, figures["transitions"], degrees_of_freedom)
-    return tuple(
-        _comparison(pair, lift, critical, settings, margin)
-        for pair, lift in zip(pairs, lifts, strict=True)
-    )
+    return [Contrast(lift, critical) for lift in lifts]
 
 
 def lift_of(pair: Pair, settings: Settings) -> Blend:
@@ -59,22 +75,45 @@ def lift_of(pair: Pair, settings: Settings) -> Blend:
     return found
 
 
-def _comparison(
-    pair: Pair, lift: Blend, critical: float, settings: Settings, margin: float
+def _comparison(pair: Pair, contrast: Contrast, settings: Settings, margin: float) -> Comparison:
+    sides, vector = (
+        (pair.candidate.result, pair.baseline.result),
+        pair.baseline.blend.influence.vector,
+    )
+    warning = contrast_warning(pair, contrast.lift, half_width(*contrast), margin)
+    found = replace(
+        decided(contrast, *sides, vector, warning, settings, margin), segment=pair.segment
+    )
+    if pair.candidate.kept is not None:
+        terms = confounding.exposures(pair.candidate, pair.baseline)
+        found = with_robustness(found, confounding.bias_scale(terms), sides[0].minimize)
+        if yardstick := strongest_column(terms):
+            found = replace(found, yardstick=yardstick.strength, yardstick_column=yardstick.column)
+    return in_words(found, *sides, warning, settings.planned_transitions is not None)
+
+
+def decided(
+    contrast: Contrast,
+    candidate: Result,
+    baseline: Result,
+    baseline_vector: Floats,
+    warning: ContrastWarning | None,
+    settings: Settings,
+    margin: float,
 ) -> Comparison:
-    candidate, baseline = pair.candidate.result, pair.baseline.result
+    """It has no message yet. `baseline_vector` is as `Influence.vector`."""
+    lift, critical = contrast
     error, half = lift.std_error, half_width(lift, critical)
     lower, upper = lift.estimate - half, lift.estimate + half
-    warning = _contrast_warning(pair, lift, half, margin)
     verdict = worst(candidate.verdict, baseline.verdict, warning.severity if warning else "ok")
     gain = -lift.estimate if candidate.minimize else lift.estimate
     decision = decide(gain - half, gain + half, margin, verdict)
-    relative = _relative(lift, half, pair.baseline, critical)
+    relative = _relative(lift, half, baseline, critical * baseline_vector)
     growth = Narrowing(lift, critical, settings, candidate.diagnostics["transitions"])
-    found = Comparison(
+    return Comparison(
         policy=candidate.policy,
         baseline=baseline.policy,
-        segment=pair.segment,
+        segment=None,
         estimate=lift.estimate,
         std_error=error,
         lower=lower,
@@ -90,32 +129,56 @@ def _comparison(
         data_factor=data_factor(gain, margin, growth) if decision == "cannot_tell" else None,
         message="",
     )
-    room = confounding.room_to_the_line(decision, gain - half, gain + half, margin)
-    every_look = settings.planned_transitions is not None
-    return in_words(_with_robustness(found, pair, room), candidate, baseline, warning, every_look)
 
 
-def _with_robustness(found: Comparison, pair: Pair, room: float) -> Comparison:
-    if pair.candidate.kept is None:
-        return found
-    terms = confounding.exposures(pair.candidate, pair.baseline)
-    scale = confounding.bias_scale(terms)
+def with_robustness(found: Comparison, scale: float, minimize: bool) -> Comparison:
+    ends = (-found.upper, -found.lower) if minimize else (found.lower, found.upper)
+    room = confounding.room_to_the_line(found.decision, *ends, found.margin)
     # No confounder can part two policies that act alike.
     is_safe = not scale and found.decision == "no_worse"
-    found = replace(found, robustness=1.0 if is_safe else confounding.strength_for(room, scale))
-    if yardstick := strongest_column(terms):
-        return replace(found, yardstick=yardstick.strength, yardstick_column=yardstick.column)
-    return found
+    return replace(found, robustness=1.0 if is_safe else confounding.strength_for(room, scale))
 
 
-def _contrast_warning(
-    pair: Pair, lift: Blend, half: float, margin: float
-) -> ContrastWarning | None:
+def contrast_warning(pair: Pair, lift: Blend, half: float, margin: float) -> ContrastWarning | None:
     """What can spoil a lift although both values are sound."""
     if not lift.choice.contracts:
         cause = "debiasing their difference does not converge. Log more, with more exploration"
         return ContrastWarning("unreliable", cause)
-    return _guessed_actions(pair, lift, half, margin) or _unnamed_clusters(pair, lift)
+    return (
+        _guessed_actions(pair, lift, half, margin)
+        or _narrow_condition(pair, lift)
+        or _unnamed_clusters(pair, lift)
+    )
+
+
+def _narrow_condition(pair: Pair, lift: Blend) -> ContrastWarning | None:
+    """Where both leave things as logged, the rows say nothing of their difference."""
+    sides = [
+        side.result.diagnostics for side in (pair.candidate, pair.baseline) if not side.is_logged
+    ]
+    if not lift.std_error or not all("effective_rows_where_it_acts" in side for side in sides):
+        return None
+    rows, events = (
+        max(side[f"effective_{name}_where_it_acts"] for side in sides)
+        for name in ("rows", "events")
+    )
+    if rows >= FEW_ROWS[0] and events < FEW_EVENTS and sides[0]["reward_spread"]:
+        return ContrastWarning(
+            "caution",
+            f"where they differ, the lift rests on about {events:.0f} rewards that are not the "
+            "usual one, so its interval is rough. Widen the condition, or log more",
+        )
+    return few_examples(rows)
+
+
+def few_examples(effective_rows: float) -> ContrastWarning | None:
+    if effective_rows >= FEW_ROWS[0]:
+        return None
+    return ContrastWarning(
+        "unreliable" if effective_rows < FEW_ROWS[1] else "caution",
+        f"where they differ, the effective sample is {effective_rows:.0f} rows, too few for the "
+        "standard error to be trusted. Take a wider group of states, or log more",
+    )
 
 
 def _unnamed_clusters(pair: Pair, lift: Blend) -> ContrastWarning | None:
@@ -150,14 +213,13 @@ def _guessed_actions(pair: Pair, lift: Blend, half: float, margin: float) -> Con
 
 
 def _relative(
-    lift: Blend, half: float, baseline: EstimateWithInfluence, critical: float
+    lift: Blend, half: float, baseline: Result, baseline_reach: Floats
 ) -> tuple[float, float, float] | tuple[None, None, None]:
     """The lift over |baseline| with Fieller's interval, unless the baseline could be 0."""
-    value = baseline.result.estimate
-    size, below = abs(value), np.sign(value) * critical * baseline.blend.influence.vector
+    size, below = abs(baseline.estimate), np.sign(baseline.estimate) * baseline_reach
     above = lift.influence.vector * half / (lift.std_error or 1.0)
     room = size**2 - below @ below
-    if room <= 0 or baseline.result.lower <= 0 <= baseline.result.upper:
+    if room <= 0 or baseline.lower <= 0 <= baseline.upper:
         return None, None, None
     # The ends solve (lift - ratio * size)² = ‖above - ratio * below‖².
     middle = (lift.estimate * size - above @ below) / room

@@ -52,7 +52,7 @@ def check_findings(
     error: float,
 ) -> Iterator[Finding]:
     yield from propensity_findings(sums.propensities, sample, split, figures["unsupported_share"])
-    yield from thin_category_findings(sample)
+    yield from thin_category_findings(sample.where_it_acts())
     yield from drift_findings(sums.by_period, audit, figures["mean_weight"], estimate, error)
     if clustering := find_clustering(episode_scores(sums.by_episode), audit.groupings):
         words = clustering.in_words()

@@ -15,6 +15,7 @@ from d2ope.estimator.row_sums import (
     RowSums,
     effective_events,
     effective_rows,
+    effective_where_it_acts,
     mean_weight,
     weight_in_heaviest,
 )
@@ -43,6 +44,13 @@ def weight_figures(
         "weight_mass": mass.sum() / rows,
         "weight_mass_error": np.linalg.norm(mass - sizes * mass.sum() / rows) * repeats**0.5 / rows,
     }
+
+
+def acting_figures(sample: Sample, row_sums: Sequence[RowSums], repeats: int) -> dict[str, float]:
+    if sample.acts is None:
+        return {}
+    rows, events = effective_where_it_acts(row_sums, repeats)
+    return {"effective_rows_where_it_acts": rows, "effective_events_where_it_acts": events}
 
 
 def chain_figures(sums: Sequence[Sums], found: Debiased, decisions: float) -> dict[str, float]:

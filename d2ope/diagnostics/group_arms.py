@@ -50,6 +50,8 @@ def unnamed_groups(excerpt: Excerpt, name: str) -> Iterator[Suspicion]:
 
 def few_groups_findings(sample: Sample, split: Split) -> Iterator[Finding]:
     """One group cannot show how groups differ. Too few to hold any out count many times each."""
+    if not len(sample := sample.where_it_acts()):
+        return
     unit = sample.episode_unit[sample.episode]
     units, cause = np.count_nonzero(np.bincount(unit)), None
     if split.by_arm:

@@ -87,7 +87,11 @@ def logging_at_rows(sample: Sample, model: Callable[[States], Floats] | None) ->
 def logging_at_states(sample: Sample, model: Callable[[States], Floats] | None) -> Floats:
     if model is None or len(sample.actions) == 1:
         return np.ones((len(sample.states), 1))
-    return remembered(sample.states.memo, model, lambda: model(sample.states))
+    fitted = remembered(sample.states.memo, model, lambda: model(sample.states))
+    if sample.acts is None:
+        return fitted
+    never_logged = np.zeros((len(fitted), len(sample.actions) - fitted.shape[1] - 1))
+    return np.column_stack([fitted * sample.acts[:, None], never_logged, ~sample.acts])
 
 
 def count_overlap(sample: Sample, logging: Floats, reached: Reached) -> Overlap:

@@ -36,6 +36,7 @@ class PropensitySums:
     """Attributes:
     gains: Σ weight log(1 - λ + λ q / p), for each λ.
     untried: How often the target departs from a logged action that had propensity 1.
+    decisions: The weight of all the rows, and `weight` that of those that are checked.
     inverse: Σ weight / p for each cluster and action, and `sizes` each cluster's Σ weight.
     taken: Σ weight for each action.
     """
@@ -44,6 +45,7 @@ class PropensitySums:
     weight: float
     weight_squared: float
     untried: float
+    decisions: float
     inverse: Floats
     sizes: Floats
     taken: Floats
@@ -55,7 +57,14 @@ class PropensitySums:
 def sum_propensities(
     sample: Sample, logging: Floats, row_cluster: Ints, clusters: int
 ) -> PropensitySums:
-    """`logging` is q at each row, from a model that was not fitted on these rows."""
+    """`logging` is q at each row, from a model that was not fitted on these rows.
+
+    Only the rows at which the policy chooses need true propensities, so only they are checked.
+    """
+    decisions = float(sample.draw_weights.sum())
+    if sample.acts is not None:
+        inside, sample = sample.acts_at_rows, sample.where_it_acts()
+        logging, row_cluster = logging[inside], row_cluster[inside]
     logged, weight = _logged(sample), sample.draw_weights
     gains, untried = np.zeros(len(LAMBDAS)), 0.0
     count = logging.shape[1]
@@ -73,7 +82,7 @@ def sum_propensities(
             inverse = sum_by(cell, weight / chance, clusters * count).reshape(clusters, count)
     sizes, taken = sum_by(row_cluster, weight, clusters), sum_by(sample.action, weight, count)
     totals = float(weight.sum()), float(weight @ (weight / sample.counts))
-    return PropensitySums(gains, *totals, untried, inverse, sizes, taken)
+    return PropensitySums(gains, *totals, untried, decisions, inverse, sizes, taken)
 
 
 def propensity_findings(
@@ -101,9 +110,9 @@ def propensity_findings(
             "unreliable",
             f"The state predicts the logged action better than the propensities do, by "
             f"{sums.gains.max() / sums.weight:.2g} a row in log likelihood, which true "
-            f"propensities never allow. {_cause(sample)}",
+            f"propensities never allow. {_cause(sample.where_it_acts())}",
         )
-    share = sums.untried / sums.weight - unsupported
+    share = sums.untried / sums.decisions - unsupported
     if share >= 0.02:
         yield Finding(
             "mixed_logging_policies",

@@ -26,7 +26,7 @@ class Suspicion(NamedTuple):
     action: int | None = None
 
     def bears_on(self, sample: Sample) -> bool:
-        if self.action is None or sample.is_logged:
+        if self.action is None or sample.is_logged or sample.acts is not None:
             return True
         return bool(target_distribution(sample)[:, self.action].any())
 

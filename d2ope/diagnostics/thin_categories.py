@@ -21,7 +21,7 @@ CLEAR = 5.0
 
 
 def thin_category_findings(log: Transitions) -> Iterator[Finding]:
-    if log.propensity is not None:
+    if log.propensity is not None or not len(log):
         return
     for place, column in enumerate(log.states.columns):
         if len(column.levels) * ENOUGH_ROWS < len(log) / 2:

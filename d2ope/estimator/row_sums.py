@@ -39,6 +39,7 @@ class RowSums:
         by_decision: With counts, the same four as sketches, to which each decision adds its own.
         along_episodes: Σ γ^step δ and Σ γ^step (1 - γ) for each cluster.
         events: Σ |w e| and Σ (w e)², where e is the reward less its median.
+        where_it_acts: Σ |w|, Σ w² and `events`, over the rows at which the policy chooses.
         products: The Gram matrix of w δ and w g, for the paper's standard error.
         bands: The count of rows, and Σ |w|, in each band of |w|, lightest first.
         heaviest: The largest |w|.
@@ -59,6 +60,7 @@ class RowSums:
     by_decision: Floats
     along_episodes: Floats
     events: Floats
+    where_it_acts: Floats
     products: Floats
     bands: Floats
     heaviest: float
@@ -90,6 +92,7 @@ def sum_over_rows(
     along, ending = sample.discount_since_start, 1 - sample.discount
     in_use, keys = w != 0, mixed(sample.episode, sample.step)
     squares = delta**2 / counts
+    inside = np.array([np.abs(w), events]) * sample.acts_at_rows
     return RowSums(
         rows=len(w),
         start_fqe=float(terms.start_weight @ terms.start_fqe),
@@ -106,6 +109,7 @@ def sum_over_rows(
             [sum_by(row_cluster, along * x, clusters) for x in (delta, terms.weight * ending)]
         ),
         events=np.array([events.sum(), events @ (events / counts)]),
+        where_it_acts=np.column_stack([inside.sum(axis=1), (inside**2 / counts).sum(axis=1)]),
         products=weighted.T @ weighted,
         bands=np.array([sum_by(band, counts, BANDS), sum_by(band, np.abs(w), BANDS)]),
         heaviest=np.abs(w / counts).max(initial=0),
@@ -169,3 +173,9 @@ def effective_rows(folds: Sequence[RowSums], repeats: int) -> float:
 def effective_events(folds: Sequence[RowSums], repeats: int) -> float:
     """How many rewards that differ from the usual one the answer rests on."""
     return effective_count(*np.sum([fold.events for fold in folds], axis=0)) / repeats
+
+
+def effective_where_it_acts(folds: Sequence[RowSums], repeats: int) -> tuple[float, float]:
+    """The effective rows and events that a lift over the logging policy rests on."""
+    of_rows, of_events = np.sum([fold.where_it_acts for fold in folds], axis=0)
+    return effective_count(*of_rows) / repeats, effective_count(*of_events) / repeats

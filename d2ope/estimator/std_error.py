@@ -10,7 +10,7 @@ from d2ope.core.totals import LogSummary
 from d2ope.estimator import chain
 from d2ope.estimator.folds import MAX_CLUSTERS
 from d2ope.estimator.influence import RareRewardFloor, Ungrouping
-from d2ope.estimator.row_sums import RowSums, effective_events, effective_rows
+from d2ope.estimator.row_sums import RowSums, effective_where_it_acts
 from d2ope.estimator.sums import Sums
 from d2ope.util.arrays import Floats, sum_by
 
@@ -23,7 +23,8 @@ def rare_reward_floor(
     row_sums: Sequence[RowSums], log: LogSummary, repeats: int
 ) -> RareRewardFloor:
     """Its variance is mean(w²) var(δ) / rows, with δ from the rows that have weight."""
-    rows, events = sum(t.rows for t in row_sums), effective_events(row_sums, repeats)
+    rows = sum(t.rows for t in row_sums)
+    effective_rows, events = effective_where_it_acts(row_sums, repeats)
     spread = _variance(*sum_of(row_sums, "delta_in_use"))
     if events < FEW_EVENTS:
         # So few cannot show how noisy those rows are, and the others may.
@@ -31,7 +32,7 @@ def rare_reward_floor(
         spread = max(spread, _variance(rows, *of_all) * rows / repeats / log.transitions)
     error = np.sqrt(sum(t.population_w_squared for t in row_sums) * spread * repeats) / rows
     sketch = sum_of(row_sums, "w_sketch")
-    are_rare = events < min(RARE_EVENTS, RARE_SHARE * effective_rows(row_sums, repeats))
+    are_rare = events < min(RARE_EVENTS, RARE_SHARE * effective_rows)
     return RareRewardFloor(
         sketch * error / (np.linalg.norm(sketch) or 1.0), are_rare and log.rewards.varies
     )

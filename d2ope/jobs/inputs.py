@@ -62,7 +62,7 @@ class Tables:
         workers: Workers = THIS_PROCESS,
     ) -> Tables:
         scratch = scratch or scratch_for(job)
-        selection = replace(selection_for(job.log.spec, job.policies, job.gamma), window=window)
+        selection = replace(selection_for(job.log.spec, job.candidates, job.gamma), window=window)
         reading = Reading(selection, job.schedule.timezone, typed_by_part={}, scratch=scratch)
         with scratch.writing():
             in_pieces = _read_pieces(job, selection, reading, scratch, workers)
@@ -88,7 +88,7 @@ class Tables:
         if job.window and spec.time is None:
             spec = spec.model_copy(update={"time": job.window.time})
         problem = load_problem(
-            *(self.log, spec, job.policies, job.gamma, self.reference),
+            *(self.log, spec, job.given_policies, job.gamma, self.reference),
             seed=job.estimator.seed,
             base=job.file.parent,
             q_at=self.q_at,
@@ -97,6 +97,7 @@ class Tables:
             zone=job.schedule.timezone,
             findings=(*self.findings, *[REPEATED_LOOKS] * (job.looks_again and job.alerts.gates)),
             scratch=self.scratch,
+            explain=job.compare.explain,
         )
         # Settings that do not suit this log fail now, in `check` too, and not once a server is up.
         check_settings(problem, job.estimator, job.compare)
@@ -129,7 +130,7 @@ def _read_pieces(
         lambda: open_pieces(
             source,
             spec,
-            job.policies,
+            job.candidates,
             job.gamma,
             has_reference,
             reading,

@@ -23,6 +23,8 @@ from d2ope.alerts import Rules
 from d2ope.core.schedules import EARLY, Duration, Schedule, Window, WindowTable
 from d2ope.core.settings import Comparing, Settings
 from d2ope.errors import InputError
+from d2ope.policies.composed import AnyPolicy, Candidate, candidates, is_among, only_where, vary
+from d2ope.policies.specs import naming
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.tables.source import Source
 from d2ope.util.toml_files import BACKSLASH_HINT, read_toml
@@ -52,6 +54,21 @@ class LogTable(Source, LogSpec):
     @property
     def spec(self) -> LogSpec:
         return LogSpec(**self.model_dump(include=set(LogSpec.model_fields), exclude_unset=True))
+
+
+class PolicyEntry(BaseModel):
+    """A policy under `[policies]` that is more than a spec."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    spec: str = Field(description="Any policy's spec.")
+    only_where: str | None = Field(default=None, description="SQL for the states where it acts.")
+    vary: dict[str, Any] | None = Field(default=None, description="The numbers to try, by name.")
+
+    @property
+    def policy(self) -> AnyPolicy:
+        found = self.spec if self.only_where is None else only_where(self.only_where, self.spec)
+        return found if self.vary is None else vary(found, **self.vary)
 
 
 class RunnerTable(BaseModel):
@@ -90,7 +107,7 @@ class Job(BaseModel):
     lock_timeout: float = Field(default=60, ge=0, description="Seconds to wait for the warehouse.")
     publish: Path | None = Field(default=None, description="A copy of the results, for readers.")
     log: LogTable
-    policies: dict[Name, str]
+    policies: dict[Name, str | PolicyEntry]
     reference: Source | None = None
     q_at: Source | None = None
     estimator: Settings = Settings.model_validate({})
@@ -104,9 +121,23 @@ class Job(BaseModel):
 
     _are_numbers = field_validator("gamma", "lock_timeout", mode="before")(no_boolean)
 
+    @field_validator("policies", mode="before")
+    @classmethod
+    def _tables_are_entries(cls, policies: Any) -> Any:
+        """Only the form that was given is checked, so that an error speaks of that alone."""
+        if not isinstance(policies, Mapping):
+            return policies
+        for name, one in policies.items():
+            if not isinstance(one, str | dict):
+                raise InputError(f"`policies.{name}` is {one!r}: it should be a spec, in quotes")
+        return {
+            name: validated(PolicyEntry, one, f"policy {name!r}") if isinstance(one, dict) else one
+            for name, one in policies.items()
+        }
+
     @field_validator("policies")
     @classmethod
-    def _has_a_policy(cls, policies: dict[str, str]) -> dict[str, str]:
+    def _has_a_policy(cls, policies: dict[str, Any]) -> dict[str, Any]:
         if not policies:
             raise ValueError('name at least one policy, such as candidate = "columns:pi_*"')
         return policies
@@ -124,11 +155,11 @@ class Job(BaseModel):
             raise ValueError(
                 "`alerts.change` compares windows that do not overlap: set `window.length`"
             )
-        self.compare.check(self.policies)
-        if self.alerts.decision and len(self.policies) < 2:
+        self.compare.check(names := self.candidates)
+        if self.alerts.decision and len(names) < 2:
             raise ValueError('`alerts.decision` needs a second policy, such as current = "logged"')
         for name in self.alerts.policies or ():
-            if name not in self.policies:
+            if not any(is_among(one, [name]) for one in names):
                 hint = suggestion(name, self.policies, "policies")
                 raise ValueError(f"`alerts.policies` names {name!r}, which is no policy. {hint}")
         return self
@@ -145,6 +176,20 @@ class Job(BaseModel):
     @property
     def file(self) -> Path:
         return self._file
+
+    @property
+    def given_policies(self) -> dict[str, AnyPolicy]:
+        """As `d2ope.compare` takes them."""
+        given = {}
+        for name, entry in self.policies.items():
+            with naming(name):
+                given[name] = entry if isinstance(entry, str) else entry.policy
+        return given
+
+    @property
+    def candidates(self) -> dict[str, Candidate]:
+        """Every policy that gets a result, by that result's name."""
+        return candidates(self.given_policies)
 
     @property
     def reads_warehouse(self) -> bool:

@@ -31,6 +31,9 @@ from d2ope.util.arrays import Floats, Ints, discounted_cumsum, some_of, variance
 from d2ope.util.boosters import load_booster
 from d2ope.util.memo import remembered
 
+# Where the action is a number, the trees see this for whatever was logged.
+BEYOND_EVERY_BIN = 4.0
+
 
 @dataclass(frozen=True)
 class BoostedQ:
@@ -120,12 +123,12 @@ class FittedQEvaluation:
 
     def ignores_policy(self, sample: Sample) -> bool:
         """For single decisions Q is the mean reward, whatever the target."""
-        return sample.gamma == 0
+        return sample.gamma == 0 and sample.acts is None
 
     def _boost(self, sample: Sample, seed: int) -> BoostedQ:
         rng, basis = np.random.default_rng(seed), basis_for(sample, seed)
         ratio: Floats = np.ones(len(sample))
-        if not self.ignores_policy(sample):
+        if sample.gamma:
             ratio = clipped_ratio(action_ratio(sample, basis), basis)
         offset_weights = _offset_weights(sample, ratio)
         offset = float(offset_weights @ sample.reward)
@@ -226,7 +229,9 @@ def _table(basis: Basis, states: States, at: Ints, actions: Ints) -> Floats:
     rank = np.append(np.argsort(basis.action_order), known)[np.minimum(actions, known)]
     hidden, shared, position = (part.numpy()[at] for part in basis.dictionary.embed(states))
     action_range = basis.logging_policy.action_range
-    described = rank if action_range is None else action_range.features[rank, 0]
+    described = rank
+    if action_range is not None:
+        described = np.append(action_range.features[:, 0], BEYOND_EVERY_BIN)[rank]
     columns = [
         basis.dictionary.encoder.clipped(states.values[at]),
         position,

@@ -22,6 +22,7 @@ from d2ope.diagnostics.check_sums import CheckSums, check_findings
 from d2ope.diagnostics.clusters import episode_scores
 from d2ope.diagnostics.continuous import range_figures, range_findings
 from d2ope.diagnostics.figures import (
+    acting_figures,
     chain_figures,
     fit_figures,
     log_figures,
@@ -160,6 +161,7 @@ def _figures(seen: _Evidence, found: Debiased, of_log: Mapping[str, float]) -> d
         **chain_figures(seen.sums, found, figures["mean_weight"]),
         **fit_figures([fold.fit_diagnostics for fold in seen.folds]),
         **range_figures(sample),
+        **acting_figures(sample, seen.row_sums, split.repeats),
         "unsupported_share": sum(seen.unsupported().values()),
     }
     return {name: float(value) for name, value in sorted(figures.items()) if np.isfinite(value)}
@@ -224,7 +226,7 @@ def _result(
         minimize=context.minimize,
         profile=Profile(
             dates=context.audit.dates,
-            actions=action_shares(seen.overlap, sample.actions),
+            actions=action_shares(seen.overlap, sample.actions) if sample.acts is None else (),
             weights=weight_curve(seen.row_sums),
             values=by_period.around(headline.estimate, error),
             mean_wait=context.audit.mean_wait,

@@ -41,6 +41,7 @@ class FitCache:
             *(part for name, table in rows.policies.items() for part in (name, *(table or ()))),
             *(part for outcome in rows.outcomes.items() for part in outcome),
             *(rows.groups, whole.totals.segments, sorted(whole.totals.group_exits.items())),
+            *(rows.regions, sorted(whole.totals.acting), whole.totals.regions),
         )
 
     @classmethod
@@ -93,7 +94,7 @@ class FitCache:
                 file.unlink(missing_ok=True)
 
     def _file(self, stage: str, step: Step) -> Path:
-        return self._folder / f"{_digest(self._inputs, stage, step.fold)}.fit"
+        return self._folder / f"{_digest(self._inputs, stage, step.fold, step.variant)}.fit"
 
 
 def _contents(log: Transitions) -> list[object]:

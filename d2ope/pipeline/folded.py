@@ -9,7 +9,7 @@ from functools import cached_property
 from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
 from d2ope.core.settings import Settings
-from d2ope.core.target import Target
+from d2ope.core.target import OnlyIn, Target
 from d2ope.core.totals import LogSummary
 from d2ope.estimator.buckets import splitter_for
 from d2ope.estimator.missing_rewards import MissingRewardModel
@@ -22,15 +22,16 @@ class FoldedLog:
 
     problem: Problem
     view: View
+    baseline: str
 
     @classmethod
-    def of(cls, problem: Problem, settings: Settings) -> FoldedLog:
+    def of(cls, problem: Problem, settings: Settings, baseline: str | None = None) -> FoldedLog:
         view = View(problem.whole.totals, splitter_for(problem.whole, settings), frozenset(), {})
         rows = view.of(problem.whole.samples.training)
         splits = {name: rows.split.within(own) for name, own in rows.starts.items()}
         splits[None] = rows.split
         fixed = frozenset(name for name, split in splits.items() if split.start_cluster is None)
-        return cls(problem, replace(view, fixed=fixed))
+        return cls(problem, replace(view, fixed=fixed), problem.baseline(baseline))
 
     def completed(self, models: Mapping[str | None, Sequence[MissingRewardModel]]) -> FoldedLog:
         """With stand-ins for the missing rewards."""
@@ -54,17 +55,25 @@ class FoldedLog:
 
     @cached_property
     def targets(self) -> tuple[Target, ...]:
-        """Each policy's overall value comes before those of its segments."""
+        """Each policy's overall value comes before those of its segments, and of its parts."""
+        parts = [OnlyIn(region, self.baseline) for region in self.view.totals.regions]
         return tuple(
-            Target(outcome, policy, segment)
+            target
             for outcome in self.outcomes
             for policy in self.problem.samples
-            for segment in self.fair.starts
+            for target in (
+                *(Target(outcome, policy, segment) for segment in self.fair.starts),
+                *(Target(outcome, policy, None, one) for one in parts if policy != self.baseline),
+            )
         )
 
     @property
     def overall(self) -> tuple[Target, ...]:
         return tuple(target for target in self.targets if target.segment is None)
+
+    @property
+    def whole_policies(self) -> tuple[Target, ...]:
+        return tuple(target for target in self.overall if target.only_in is None)
 
     @property
     def is_sampled(self) -> bool:

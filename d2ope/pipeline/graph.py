@@ -18,6 +18,7 @@ from d2ope.core.problem import Problem
 from d2ope.core.results import Evaluation
 from d2ope.core.settings import Comparing, Settings
 from d2ope.core.target import Target
+from d2ope.decisions.changes import changed_decisions
 from d2ope.decisions.kept_rows import MOST_KEPT
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.diagnostics.overlap import reached_from_reference
@@ -51,8 +52,11 @@ def estimate(
     run = _Run.begin(problem, settings, runner, learners, comparing)
     outcomes = run.log.outcomes
     margins = dict(zip(outcomes, comparing.margins([*outcomes.values()]), strict=True))
-    terms = _baseline_policy(problem, comparing), settings, margins
-    return runner.submit(verdicts.compare, Step(), _value(run), *terms).result()
+    totals, baseline = problem.whole.totals, run.log.baseline
+    terms = verdicts.Asked(baseline, settings, margins, totals)
+    compared = runner.submit(verdicts.compare, Step(), _value(run), terms)
+    changes = changed_decisions(problem, baseline)
+    return replace(compared.result(), changes=changes)
 
 
 def estimate_each(
@@ -103,7 +107,7 @@ def _solve_linear_fits(run: _Run, features: ByFold, fitted: list[list[Pending[An
     stated = run.settings.reward_range
     ranges = {
         target: stated
-        for target in log.overall
+        for target in log.whole_policies
         if stated and target.outcome is None and not bound_cannot_honour(log.summary())
     }
     return [
@@ -125,7 +129,8 @@ def _sum_held_out(run: _Run, models: ByFold) -> list[Pending[passes.SumsByFold]]
 def _with_extras(
     run: _Run, valued: Pending[extras.Valued], features: ByFold, models: ByFold
 ) -> Pending[extras.Valued]:
-    rows, targets, settings, submit = run.log.fair, run.log.overall, run.settings, run.runner.submit
+    rows, targets = run.log.fair, run.log.whole_policies
+    settings, submit = run.settings, run.runner.submit
     if settings.also:
         valued = submit(
             extras.add_baselines, Step(), rows, targets, settings, valued, features, models
@@ -166,7 +171,7 @@ class _Run:
             "version": metadata.version("d2ope"),
         }
         problem = replace(problem, asked=asked, audit=_audit(problem, comparing))
-        log = FoldedLog.of(problem, settings)
+        log = FoldedLog.of(problem, settings, comparing.baseline)
         if lacking := [one for one in log.outcomes if log.summary(one).lacks_rewards]:
             fitted = runner.submit(fits.model_missing_rewards, Step(), log.training, lacking)
             log = log.completed(fitted.result())
@@ -178,10 +183,11 @@ class _Run:
 
     def by_fold(self, stage: Callable[..., T], *inputs: object) -> list[Pending[T]]:
         """A task for each fold, on the training rows. A list has an input for each fold."""
+        variant = self.log.baseline if self.log.view.totals.regions else ""
         return [
             self.runner.submit(
                 stage,
-                Step(fold.number),
+                Step(fold.number, variant=variant),
                 *(self.log.training, fold),
                 *(one[at] if isinstance(one, list) else one for one in inputs),
             )
@@ -219,7 +225,8 @@ class _Run:
         without_range = self.settings.model_copy(update={"reward_range": None})
 
         def context(target: Target) -> RunContext:
-            settings = self.settings if target.outcome is None else without_range
+            is_plain = target.outcome is None and target.only_in is None
+            settings = self.settings if is_plain else without_range
             return RunContext(
                 policy=target.policy,
                 settings=settings,
@@ -245,12 +252,6 @@ def _added_as_they_come(
         if len(waiting) > MOST_WAITING:
             waiting[:-2] = [runner.submit(passes.add_up, Step(part=number - 2), waiting[:-2])]
     return waiting
-
-
-def _baseline_policy(problem: Problem, comparing: Comparing) -> int:
-    if comparing.baseline is not None:
-        return list(problem.samples).index(comparing.baseline)
-    return next((at for at, sample in enumerate(problem.samples.values()) if sample.is_logged), 0)
 
 
 def _audit(problem: Problem, comparing: Comparing) -> Audit:

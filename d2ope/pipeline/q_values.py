@@ -41,8 +41,8 @@ NOT_A_TABLE = Finding(
 NO_ACTION = Finding(
     "q_without_action",
     "ok",
-    "`logged` is valued without regard to actions, so its figure at each row of `q_at` is the "
-    "value of that state, whatever action the row names.",
+    "Where things go on as logged, actions play no part in the value. So the figure at such a row "
+    "of `q_at` is the value of its state, whatever action the row names.",
 )
 
 
@@ -85,6 +85,7 @@ def with_q_values(
     rows, asked = _as_rows(sample, points)
     supports = _support(sample, asked, table)
     least, most = _anything(sample)
+    has_action = asked.acts_at_rows & (not sample.is_logged)
     # Order 1 is the fitted Q alone, which has no standard error.
     wanted = None if settings.order == "auto" else Choice(max(2, settings.order), 0.0, True)
     transitions = result.diagnostics["transitions"]
@@ -109,7 +110,7 @@ def with_q_values(
         values.append(
             QValue(
                 row=int(row),
-                action=None if sample.is_logged else sample.actions[action],
+                action=sample.actions[action] if has_action[at] else None,
                 estimate=estimate,
                 std_error=error,
                 lower=lower,
@@ -117,7 +118,7 @@ def with_q_values(
                 verdict=worst(result.verdict, support, "ok" if contracts else "unreliable"),
             )
         )
-    notes = (NOT_A_TABLE,) * (table is None) + (NO_ACTION,) * sample.is_logged
+    notes = (NOT_A_TABLE,) * (table is None) + (NO_ACTION,) * (not has_action.all())
     return replace(result, q_values=tuple(values), findings=result.findings + notes)
 
 
@@ -134,6 +135,10 @@ def _as_rows(sample: Sample, points: QPoints) -> tuple[Ints, Sample]:
     rows, action = np.arange(len(points.state)), points.action
     if action is None or sample.is_logged:
         rows, action = np.divmod(np.arange(len(rows) * len(sample.actions)), len(sample.actions))
+    if sample.acts is not None:
+        acts, as_logged = sample.acts[points.state[rows]], len(sample.actions) - 1
+        is_kept = (acts != (action == as_logged)) | (points.action is not None)
+        rows, action = rows[is_kept], np.where(acts, action, as_logged)[is_kept]
     state, zeros = points.state[rows], np.zeros(len(rows), dtype=np.int64)
     unknown: dict[str, Any] = dict.fromkeys(OPTIONAL_ROWS)
     asked = replace(

@@ -28,12 +28,14 @@ class Step:
     Attributes:
         rows: How many of a large log's it sums, for the count of progress.
         name: What to call it, if not by its stage.
+        variant: What else a fit depends on, besides the data, the policies and the settings.
     """
 
     fold: int | None = None
     part: int | None = None
     rows: int = 0
     name: str | None = None
+    variant: str = ""
 
 
 class Pending(Protocol[T_co]):

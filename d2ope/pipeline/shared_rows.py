@@ -57,7 +57,7 @@ class SharedRows:
         for outcome, of_outcome in groupby(targets, lambda target: target.outcome):
             log = self.log(outcome)
             for target in of_outcome:
-                sample = self.partition.sample(log, target.policy, self.totals)
+                sample = self.partition.sample(log, target.policy, self.totals, target.only_in)
                 sample = sample.with_only(EVERY_ROW, np.flatnonzero(self.starts[target.segment]))
                 if target.segment is not None:
                     sample = sample.within(self.partition.segment(target.segment, self.totals))

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from d2ope.core.audit import Excerpt, SampledDecisions
 from d2ope.core.results import Evaluation, with_outcomes
 from d2ope.core.settings import Settings
-from d2ope.core.target import Target
+from d2ope.core.target import OnlyIn, Target
+from d2ope.core.totals import Totals
+from d2ope.decisions.choosing import with_choice
 from d2ope.decisions.evaluation import about_outcome, evaluate_all
+from d2ope.decisions.parts import Group, explain
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.diagnostics import assumptions, returns
 from d2ope.diagnostics.of_log import suspicions_of
@@ -83,18 +87,42 @@ def debias(
     return valued
 
 
+class Asked(NamedTuple):
+    """How the values are to be compared. `margins` has one for each outcome."""
+
+    baseline: str
+    settings: Settings
+    margins: Mapping[str | None, float]
+    totals: Totals
+
+
 @single_threaded()
-def compare(
-    valued: Mapping[Target, EstimateWithInfluence],
-    baseline: int,
-    settings: Settings,
-    margins: Mapping[str | None, float],
-) -> Evaluation:
-    _, policies, segments = (list(dict.fromkeys(names)) for names in zip(*valued, strict=True))
+def compare(valued: Mapping[Target, EstimateWithInfluence], asked: Asked) -> Evaluation:
+    baseline, settings, margins, totals = asked
+    policies, segments = list(dict.fromkeys(one.policy for one in valued)), list(totals.segments)
+
+    def groups(outcome: str | None, policy: str) -> list[Group]:
+        whole = sum(totals.region_weights.values())
+        return [
+            Group(
+                name,
+                totals.region_weights[region] / whole,
+                valued[Target(outcome, policy, None, OnlyIn(region, baseline))],
+            )
+            for region, name in totals.regions.items()
+        ]
 
     def in_outcome(outcome: str | None) -> Evaluation:
-        own = [[valued[Target(outcome, name, part)] for part in segments] for name in policies]
-        return evaluate_all(own, segments[1:], baseline, settings, margins[outcome])
+        own = [[valued[Target(outcome, one, at)] for at in (None, *segments)] for one in policies]
+        found = evaluate_all(own, segments, policies.index(baseline), settings, margins[outcome])
+        parts = [
+            part
+            for lift in found.comparisons
+            for part in explain(
+                groups(outcome, lift.policy), valued[Target(outcome, baseline)], settings
+            )
+        ]
+        return replace(found, parts=tuple(parts))
 
     others = {name: about_outcome(in_outcome(name), name) for name in margins if name is not None}
-    return with_outcomes(in_outcome(None), others)
+    return with_choice(with_outcomes(in_outcome(None), others))

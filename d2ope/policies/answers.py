@@ -14,7 +14,7 @@ from d2ope.errors import InputError
 from d2ope.policies.question import Question
 from d2ope.reading.logs.columns import actions
 from d2ope.reading.tables import frames, values
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Flags, Floats
 from d2ope.util.validation import listed
 
 
@@ -23,10 +23,14 @@ class Answer:
     """`probabilities[i, j]` is the probability of `labels[j]` in the question's i-th state.
 
     Where the action is a number there are no labels, and the one column holds that number.
+
+    Attributes:
+        acts: The states for which the answer counts, if the others are left as logged.
     """
 
     labels: list[Label]
     probabilities: Floats
+    acts: Flags | None = None
 
 
 def interpret(returned: Any, question: Question) -> Answer:
@@ -72,8 +76,8 @@ def from_numbers(returned: Any, question: Question) -> Answer:
         numbers = np.broadcast_to(array.astype(np.float64).reshape(-1, 1), (rows, 1))
     except (TypeError, ValueError) as error:
         raise InputError(f"With `bandwidth` its answers must be numbers, but {error}.") from None
-    if not np.isfinite(numbers).all():
-        place = question.layout.place(int(np.isfinite(numbers).argmin()))
+    if (is_lacking := question.among_wanted(~np.isfinite(numbers[:, 0]))).any():
+        place = question.layout.place(int(is_lacking.argmax()))
         raise InputError(f"It gives no finite number for {place}. It must give one in every state.")
     return Answer([], numbers)
 
@@ -85,9 +89,11 @@ def from_labels(column: pl.Series, question: Question) -> Answer:
         raise _wrong_shape(f"{len(column):,} labels", question)
     named = column.alias(column.name or "labels")
     labels, codes = actions.read_labels(named, question.actions, "Its answer")
-    if (codes < 0).any():
-        place = question.layout.place(int(codes.argmin()))
-        raise InputError(f"It gives no action for {place}. It must choose one in every state.")
+    if (is_lacking := question.among_wanted(codes < 0)).any():
+        raise InputError(
+            f"It gives no action for {question.layout.place(int(is_lacking.argmax()))}. It must "
+            "choose one in every state. To leave some as they were logged, use `only_where`."
+        )
     return Answer(labels, np.eye(len(labels))[codes])
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from d2ope.core.labels import Label, in_order
@@ -13,7 +15,7 @@ from d2ope.policies.question import Question
 from d2ope.policies.specs import Policy, naming
 from d2ope.reading.logs.columns import actions
 from d2ope.reading.tables import limits
-from d2ope.util.arrays import Floats
+from d2ope.util.arrays import Flags, Floats
 from d2ope.util.validation import listed
 
 _NOISE = 1e-9
@@ -24,23 +26,35 @@ def ask(
 ) -> PolicyTable:
     with naming(name):
         answer = policy(question)
-        if log.action_range is not None:
-            aims = log.action_range.position(answer.probabilities)
-            return PolicyTable(aims[question.layout.order], ())
-        _refuse_impossible(answer, question)
-        labels = actions.match(answer.labels, log.actions)
-        is_used = [bool(most > _NOISE) for most in answer.probabilities.max(axis=0)]
-        extra = _extra_actions(labels, is_used, log.actions, may_add_actions)
-        limits.ACTIONS.check(len(log.actions + extra), "It")
-        limits.PROBABILITIES.check(len(question) * len(log.actions + extra), "It")
-        places = {action: place for place, action in enumerate(log.actions + extra)}
-        table = np.zeros((len(question), len(places)))
-        for label, column in zip(labels, answer.probabilities.T, strict=True):
-            if label in places:
-                table[:, places[label]] += np.maximum(column, 0)
-        _refuse_unavailable(table, log.actions + extra, question)
-        table /= _checked_totals(table, question)[:, None]
+        acts = np.ones(len(question), dtype=bool) if answer.acts is None else answer.acts
+        if answer.acts is not None:
+            answer = replace(answer, probabilities=np.where(acts[:, None], answer.probabilities, 0))
+        if log.action_range is None:
+            table, extra = _over_the_logs_actions(answer, acts, question, log, may_add_actions)
+        else:
+            table, extra = log.action_range.position(answer.probabilities), ()
+    table[~acts] = np.nan
     return PolicyTable(table[question.layout.order], extra)
+
+
+def _over_the_logs_actions(
+    answer: Answer, acts: Flags, question: Question, log: Transitions, may_add_actions: bool
+) -> PolicyTable:
+    """In the question's order of states."""
+    _refuse_impossible(answer, question)
+    labels = actions.match(answer.labels, log.actions)
+    is_used = [bool(most > _NOISE) for most in answer.probabilities.max(axis=0)]
+    extra = _extra_actions(labels, is_used, log.actions, may_add_actions)
+    limits.ACTIONS.check(len(log.actions + extra), "It")
+    limits.PROBABILITIES.check(len(question) * len(log.actions + extra), "It")
+    places = {action: place for place, action in enumerate(log.actions + extra)}
+    table = np.zeros((len(question), len(places)))
+    for label, column in zip(labels, answer.probabilities.T, strict=True):
+        if label in places:
+            table[:, places[label]] += np.maximum(column, 0)
+    _refuse_unavailable(table, log.actions + extra, question)
+    table /= _checked_totals(table, acts, question)[:, None]
+    return PolicyTable(table, extra)
 
 
 def _refuse_impossible(answer: Answer, question: Question) -> None:
@@ -95,8 +109,8 @@ def _extra_actions(
     return extra
 
 
-def _checked_totals(table: Floats, question: Question) -> Floats:
-    totals: Floats = table.sum(axis=1)
+def _checked_totals(table: Floats, acts: Flags, question: Question) -> Floats:
+    totals: Floats = np.where(acts, table.sum(axis=1), 1.0)
     # What rounding each probability to two decimals can do, within reason.
     tolerance = min(0.005 * table.shape[1], 0.05) + 0.001
     is_off = np.abs(totals - 1) > tolerance

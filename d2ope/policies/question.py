@@ -34,6 +34,7 @@ class Question:
         action_parts: The columns that the log's action was joined from, if any.
         zone: The time zone in which SQL sees times.
         is_continuous: Whether the answer is to be a number.
+        wanted: The states for which an answer is needed, unless all are.
     """
 
     layout: Layout
@@ -45,6 +46,7 @@ class Question:
     action_parts: tuple[str, ...] = ()
     zone: str = "UTC"
     is_continuous: bool = False
+    wanted: Flags | None = None
 
     @classmethod
     def of(
@@ -66,6 +68,9 @@ class Question:
 
     def __len__(self) -> int:
         return self.layout.size
+
+    def among_wanted(self, flags: Flags) -> Flags:
+        return flags if self.wanted is None else flags & self.wanted
 
     @property
     def log(self) -> Rows:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,12 +16,12 @@ from d2ope.core.labels import LOGGED
 from d2ope.errors import InputError
 from d2ope.policies import imported, saved
 from d2ope.policies.answers import Answer, from_labels, from_numbers, interpret
+from d2ope.policies.composed import Candidate, OnlyWhere, condition_of, unconditioned
 from d2ope.policies.question import Question
 from d2ope.reading.logs.columns import actions
 from d2ope.reading.tables import expressions, names, values
 from d2ope.util.validation import listed, nearest, suggestion
 
-PolicyLike: TypeAlias = str | Callable[[Any], Any]
 Policy: TypeAlias = Callable[[Question], Answer]
 
 FORMS = {
@@ -47,6 +48,9 @@ def naming(name: str) -> Iterator[None]:
 
 def parse(name: str, policy: object, base: Path, *, is_continuous: bool = False) -> Policy | None:
     """None for `logged`, which is not asked anything."""
+    if isinstance(policy, OnlyWhere):
+        inner = parse(name, policy.policy, base, is_continuous=is_continuous)
+        return inner and partial(_only_where, policy.condition, inner)
     with naming(name):
         if callable(policy):
             return partial(_call, policy)
@@ -60,9 +64,11 @@ def parse(name: str, policy: object, base: Path, *, is_continuous: bool = False)
         )
 
 
-def columns_read(policies: Iterable[object], present: Sequence[str]) -> list[list[str]]:
+def columns_read(policies: Iterable[Candidate], present: Sequence[str]) -> list[list[str]]:
     """For each policy that is given as columns of the log, those columns."""
-    specs = [_kind_and_argument(policy) for policy in policies if isinstance(policy, str)]
+    specs = [
+        _kind_and_argument(one) for one in map(unconditioned, policies) if isinstance(one, str)
+    ]
     return [
         [*(names.labelled if kind == "columns" else names.alike)(argument, present)]
         for kind, argument in specs
@@ -70,17 +76,18 @@ def columns_read(policies: Iterable[object], present: Sequence[str]) -> list[lis
     ]
 
 
-def is_row_by_row(policy: object) -> bool:
+def is_row_by_row(policy: Candidate) -> bool:
     """Whether its answer for a row is known to depend on that row alone."""
-    if needs_users_code(policy):
+    if needs_users_code(policy) or not expressions.is_row_by_row(condition_of(policy) or ""):
         return False
-    kind, argument = _kind_and_argument(str(policy))
+    kind, argument = _kind_and_argument(str(unconditioned(policy)))
     return kind != "sql" or expressions.is_row_by_row(argument)
 
 
-def needs_users_code(policy: object) -> bool:
+def needs_users_code(policy: Candidate) -> bool:
     """An ONNX model counts, since it is a program that only this process has loaded."""
-    return not isinstance(policy, str) or _kind_and_argument(policy)[0] in ("python", "onnx")
+    inner = unconditioned(policy)
+    return not isinstance(inner, str) or _kind_and_argument(inner)[0] in ("python", "onnx")
 
 
 def _kind_and_argument(spec: str) -> tuple[str, str]:
@@ -119,6 +126,26 @@ def _parse_spec(spec: str, base: Path) -> Policy | None:
         return _uniform if kind == "uniform" else None
     by_kind = {"columns": _columns, "column": _column, "sql": _sql, "constant": _constant}
     return partial(by_kind[kind], argument)
+
+
+def _only_where(condition: str, policy: Policy, question: Question) -> Answer:
+    remedy = (
+        f"It must be one expression over the state columns {listed(question.state)} that is true "
+        f"or false. {expressions.QUOTING}"
+    )
+    try:
+        holds = expressions.evaluate(condition, question.states, question.zone)
+    except InputError as error:
+        raise InputError(f"Its condition failed: {error} {remedy}") from None
+    is_flag = holds.dtype == pl.Boolean or holds.null_count() == len(holds)
+    if not (
+        is_flag or (holds.dtype.is_numeric() and holds.cast(pl.Float64).is_in([0.0, 1.0]).all())
+    ):
+        raise InputError(f"Its condition gives {listed(holds.drop_nulls().head(3))}. {remedy}")
+    acts = holds.cast(pl.Boolean).fill_null(False).to_numpy()
+    if not acts.any():
+        return Answer([], np.zeros((len(question), int(question.is_continuous))), acts)
+    return replace(policy(replace(question, wanted=acts)), acts=acts)
 
 
 def _call(function: Callable[[Any], Any], question: Question) -> Answer:

@@ -7,7 +7,18 @@ from typing import Any, get_args
 
 import pyarrow as pa
 
-from d2ope.core.results import Comparison, Evaluation, Finding, Part, QValue, SegmentValue
+from d2ope.core.results import (
+    Change,
+    Comparison,
+    Evaluation,
+    Finding,
+    Frame,
+    PairedLift,
+    Part,
+    QValue,
+    SegmentValue,
+)
+from d2ope.decisions.choosing import ranked, with_choice
 from d2ope.errors import InputError
 from d2ope.util.validation import suggestion
 
@@ -19,12 +30,17 @@ ROWS: dict[str, type] = {
     "segments": SegmentValue,
     "q_values": QValue,
     "warnings": Finding,
+    "changes": Change,
+    "parts": Part,
+    "pairs": PairedLift,
 }
 
 
-def records(evaluation: Evaluation, part: Part) -> list[dict[str, Any]]:
-    if part not in get_args(Part):
-        raise InputError(f"There is no part {part!r}. {suggestion(part, get_args(Part), 'parts')}")
+def records(evaluation: Evaluation, part: Frame) -> list[dict[str, Any]]:
+    if part not in get_args(Frame):
+        raise InputError(f"There is no part {part!r}. {suggestion(part, get_args(Frame), 'parts')}")
+    if part == "ranking":
+        return _ranking(with_choice(evaluation))
     plain = evaluation.to_dict()
     results = plain["results"]
     if part == "results":
@@ -47,21 +63,38 @@ def records(evaluation: Evaluation, part: Part) -> list[dict[str, Any]]:
     return [{"policy": result["policy"], **row} for result in results for row in result[part]]
 
 
-def table(evaluation: Evaluation, part: Part) -> pa.Table:
+def _ranking(evaluation: Evaluation) -> list[dict[str, Any]]:
+    """The baseline's lift is 0."""
+    lifts = {one.policy: one for one in evaluation.comparisons}
+    return [
+        {
+            "policy": result.policy,
+            "value": result.estimate,
+            **{
+                name: getattr(lifts.get(result.policy), figure, 0.0)
+                for name, figure in (("lift", "estimate"), ("lower", "lower"), ("upper", "upper"))
+            },
+            "verdict": lifts.get(result.policy, result).verdict,
+            "recommended": result.policy == evaluation.recommended,
+            "contender": result.policy in evaluation.contenders,
+        }
+        for result in ranked(evaluation)
+    ]
+
+
+def table(evaluation: Evaluation, part: Frame) -> pa.Table:
     rows = records(evaluation, part)
     if not rows:
         return _empty(part, ROWS[part])
-    labels = {type(row["action"]) for row in rows if row.get("action") is not None}
-    if len(labels) > 1 and labels != {int, float}:
+    columns = [name for name in rows[0] if name.endswith("action")]
+    kinds = {type(row[name]) for row in rows for name in columns if row[name] is not None}
+    if len(kinds) > 1 and kinds != {int, float}:
         # A column has one type, and a log's labels may mix numbers with words.
-        rows = [
-            row | {"action": str(row["action"])} if row["action"] is not None else row
-            for row in rows
-        ]
+        rows = [row | {n: str(row[n]) for n in columns if row[n] is not None} for row in rows]
     return pa.Table.from_pylist(rows)
 
 
-def _empty(part: Part, kind: type) -> pa.Table:
+def _empty(part: Frame, kind: type) -> pa.Table:
     """It has its columns still, so that code which filters on them need not look first."""
     owners = ["policy", "segment"] if part == "warnings" else ["policy"]
     types = {field.name: str(field.type) for field in fields(kind)}

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from d2ope.core.results import Evaluation
+from d2ope.decisions.advice import advice
 from d2ope.report import grids
-from d2ope.report.advice import advice
 from d2ope.report.question import (
     about_the_log,
     about_the_policies,
-    joined,
     question,
     what_is_measured,
 )
+from d2ope.util.text import joined
 
 MOST_NAMED = 8
 

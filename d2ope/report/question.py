@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from d2ope.core.results import Evaluation, Result
-from d2ope.util.text import duration
+from d2ope.policies.composed import written
+from d2ope.util.text import duration, joined
 
 
 def question(evaluation: Evaluation) -> str:
@@ -36,7 +40,20 @@ def what_is_measured(evaluation: Evaluation) -> str:
 
 def about_the_policies(evaluation: Evaluation) -> str:
     specs = evaluation.results[0].settings.get("policies", {})
-    return " ".join(f"{name} {_in_words(spec)}." for name, spec in specs.items())
+    return " ".join(f"{name} {_described(entry)}." for name, entry in specs.items())
+
+
+def _described(entry: str | Mapping[str, Any]) -> str:
+    if isinstance(entry, str):
+        return _in_words(entry)
+    words = _in_words(entry["spec"])
+    if condition := entry.get("only_where"):
+        words += f", but only where {condition}, and otherwise leaves things as logged"
+    ranges = [
+        f"{len(numbers)} values of {key} from {written(min(numbers))} to {written(max(numbers))}"
+        for key, numbers in entry.get("vary", {}).items()
+    ]
+    return f"{words}. It was tried with {joined(ranges)}" if ranges else words
 
 
 def _in_words(spec: str) -> str:
@@ -116,8 +133,3 @@ def _is_noisy(result: Result) -> bool:
 
 def _better(result: Result) -> str:
     return f", and {'less' if result.minimize else 'more'} is better"
-
-
-def joined(words: list[str], last: str = "and") -> str:
-    """As in "a, b and c"."""
-    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -14,12 +14,12 @@ import pandas as pd
 
 from d2ope.core.labels import LOGGED
 from d2ope.core.results import Estimate, Evaluation, Result
+from d2ope.decisions.advice import advice
 from d2ope.errors import InputError
 from d2ope.nuisance.protocols import Learners
-from d2ope.policies.specs import PolicyLike
+from d2ope.policies.composed import PolicyLike
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
-from d2ope.report.advice import advice
 from d2ope.study.drawn import DrawnTask
 from d2ope.study.drawn.traits import yes_or_no
 from d2ope.study.idle import IDLE_TIME, with_idle_columns

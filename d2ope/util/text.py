@@ -65,3 +65,8 @@ def duration(seconds: float) -> str:
     unit = next((unit for unit, n in counts.items() if 0.9 <= n <= 1.1 or n >= 1.9), "second")
     count = round(counts[unit]) if counts[unit] >= 0.9 else float(f"{counts[unit]:.1g}")
     return f"{count:,g} {unit}" + "s" * (count != 1)
+
+
+def joined(words: list[str], last: str = "and") -> str:
+    """As in "a, b and c"."""
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -10,6 +10,7 @@ from typing import Any
 
 from d2ope.alerts import Point
 from d2ope.core.results import Result
+from d2ope.policies.composed import is_among
 from d2ope.warehouse.connection import Connection, connect
 from d2ope.warehouse.runs import Row, Run
 from d2ope.warehouse.schema import applied_migrations
@@ -113,7 +114,14 @@ def _question(settings: Mapping[str, Any], policy: str, outcome: str | None) -> 
         log.get("bandwidth"),
         settings.get("reference"),
     ]
-    return json.dumps([*asked, settings.get("policies", {}).get(policy)], sort_keys=True)
+    return json.dumps([*asked, definition_of(policy, settings)], sort_keys=True)
+
+
+def definition_of(policy: str, settings: Mapping[str, Any]) -> Any:
+    """What the job said of it, less the numbers of `vary`, which are in its name."""
+    given = settings.get("policies", {})
+    entry = given.get(policy) or next((given[n] for n in given if is_among(policy, [n])), None)
+    return {key: entry[key] for key in entry if key != "vary"} if isinstance(entry, dict) else entry
 
 
 def query(

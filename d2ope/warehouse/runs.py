@@ -12,7 +12,17 @@ from itertools import takewhile
 from typing import Any, Literal, TypeAlias
 
 from d2ope.alerts import Alert
-from d2ope.core.results import DEBIASED, Comparison, Estimate, Evaluation, Result
+from d2ope.core.results import (
+    DEBIASED,
+    Change,
+    Comparison,
+    Estimate,
+    Evaluation,
+    PairedLift,
+    Part,
+    Result,
+)
+from d2ope.decisions.choosing import ranked, with_choice
 from d2ope.warehouse.connection import Connection, transaction
 
 Row: TypeAlias = dict[str, Any]
@@ -51,6 +61,11 @@ class Run:
     comparisons: tuple[Comparison, ...] = ()
     segment_comparisons: tuple[Comparison, ...] = ()
     outcomes: Mapping[str, Evaluation] = field(default_factory=dict)
+    recommended: str | None = None
+    contenders: tuple[str, ...] = ()
+    changes: tuple[Change, ...] = ()
+    parts: tuple[Part, ...] = ()
+    pairs: tuple[PairedLift, ...] = ()
     alerts: tuple[Alert, ...] = ()
     delivered: bool = True
     notices: tuple[str, ...] = ()
@@ -61,12 +76,14 @@ class Run:
         facts = ("window_start", "window_end", "data_fingerprint", "version")
         known = {name: str(value) for name in facts if (value := getattr(self, name))}
         results = tuple(replace(result, settings=self.settings | known) for result in self.results)
-        return Evaluation(results, self.comparisons, self.segment_comparisons, self.outcomes)
+        stored = Evaluation(**{one.name: getattr(self, one.name) for one in fields(Evaluation)})
+        return with_choice(replace(stored, results=results))
 
     @property
     def by_outcome(self) -> dict[str | None, Evaluation]:
         """The reward's evaluation under None, and then each outcome's."""
-        return dict([(None, self.evaluation), *self.outcomes.items()])
+        evaluation = self.evaluation
+        return dict([(None, evaluation), *evaluation.outcomes.items()])
 
     @property
     def caption(self) -> str:
@@ -81,6 +98,7 @@ def insert_run(connection: Connection, run: Run) -> bool:
         return False
     with transaction(connection):
         _insert(connection, "runs", [_run_row(run)])
+        _insert(connection, "changes", [_change_row(one, run.run_id) for one in run.changes])
         for outcome, found in run.by_outcome.items():
             keys = {"run_id": run.run_id} | ({} if outcome is None else {"outcome": outcome})
             alerts = [alert for alert in run.alerts if alert.outcome == outcome]
@@ -115,6 +133,17 @@ def _rows(found: Evaluation, alerts: list[Alert]) -> dict[str, list[Row]]:
 def _shared_rows(found: Evaluation) -> dict[str, list[Row]]:
     """For the tables that hold the reward and the outcomes together."""
     return {
+        "choices": [
+            {
+                "policy": one.policy,
+                "rank": rank,
+                "recommended": one.policy == found.recommended,
+                "contender": one.policy in found.contenders,
+            }
+            for rank, one in enumerate(ranked(found), 1)
+        ],
+        "parts": [asdict(one) for one in found.parts],
+        "pairs": [asdict(one) for one in found.pairs],
         "robustness": [
             {name: getattr(one, name) for name in ("policy", "baseline", "segment", *ROBUSTNESS)}
             for one in (*found.comparisons, *found.segment_comparisons)
@@ -131,6 +160,11 @@ def _shared_rows(found: Evaluation) -> dict[str, list[Row]]:
             for q in one.q_values
         ],
     }
+
+
+def _change_row(change: Change, run_id: str) -> Row:
+    labels = {"from_action": str(change.from_action), "to_action": str(change.to_action)}
+    return asdict(change) | labels | {"run_id": run_id}
 
 
 def _insert(connection: Connection, table: str, rows: list[Row]) -> None:
@@ -191,5 +225,12 @@ _RESULT_TABLES = {
 # Each of these has a twin for the outcomes, whose name has this before it.
 OF_OUTCOMES = "outcome_"
 TWINNED = (*_RESULT_TABLES, "comparisons", "segment_comparisons", "alerts")
-SHARED = ("robustness", "profiles", "q_values")
-TABLES = ("runs", "outcomes", *SHARED, *TWINNED, *(OF_OUTCOMES + table for table in TWINNED))
+SHARED = ("robustness", "profiles", "q_values", "choices", "parts", "pairs")
+TABLES = (
+    "runs",
+    "outcomes",
+    "changes",
+    *SHARED,
+    *TWINNED,
+    *(OF_OUTCOMES + table for table in TWINNED),
+)

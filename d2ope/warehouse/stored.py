@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,10 +13,13 @@ from d2ope.alerts import Alert
 from d2ope.core.profile import Profile
 from d2ope.core.results import (
     DEBIASED,
+    Change,
     Comparison,
     Estimate,
     Evaluation,
     Finding,
+    PairedLift,
+    Part,
     QValue,
     Result,
     SegmentValue,
@@ -69,6 +72,7 @@ def stored_run(warehouse: Path, job: str | None, run_id: str | None, timeout: fl
     outcomes = {one["outcome"]: _evaluation(one, _twins(rows, one["outcome"])) for one in others}
     alerts = tuple(_made(Alert, row) for row in rows["alerts"] + rows[f"{OF_OUTCOMES}alerts"])
     found = with_outcomes(_evaluation(reward, rows | _shared(rows, None)), outcomes)
+    found = replace(found, changes=tuple(_made(Change, row) for row in rows["changes"]))
     return _made(Run, facts, settings=settings, alerts=alerts, **vars(found))
 
 
@@ -97,6 +101,10 @@ def _evaluation(outcome: Row, rows: dict[str, list[Row]]) -> Evaluation:
         tuple(_result(row | named, rows) for row in rows["estimates"] if row["is_headline"]),
         tuple(_comparison(row, rows["robustness"]) for row in rows["comparisons"]),
         tuple(_comparison(row, rows["robustness"]) for row in rows["segment_comparisons"]),
+        recommended=next((row["policy"] for row in rows["choices"] if row["recommended"]), None),
+        contenders=tuple(row["policy"] for row in rows["choices"] if row["contender"]),
+        parts=tuple(_made(Part, row) for row in rows["parts"]),
+        pairs=tuple(_made(PairedLift, row) for row in rows["pairs"]),
     )
 
 

@@ -255,7 +255,7 @@ def test_a_frame_with_no_rows_has_the_same_columns(on_circle):
         ({"policies": {" ": "uniform"}}, "should map each name to a policy"),
         ({"segment": "x"}, "Did you mean 'segments'"),
         ({"segments": "reward"}, "not a state column. Add it to `state`"),
-        ({"segments": "x"}, "30 groups of start states.*age:30,60"),
+        ({"segments": "x"}, "30 groups of states.*age:30,60"),
         ({"segments": "x:2,1"}, "rising numbers"),
         ({"segments": "x:"}, "rising numbers"),
         ({"segments": "x:one"}, "rising numbers"),

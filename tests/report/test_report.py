@@ -17,7 +17,7 @@ from d2ope.report.charts import Axis
 from d2ope.report.markdown import escaped
 from d2ope.util.text import printable
 from d2ope.warehouse.connection import connect
-from d2ope.warehouse.runs import SHARED, TABLES
+from d2ope.warehouse.runs import TABLES
 from d2ope.warehouse.schema import migrate, scripts
 from d2ope.warehouse.stored import stored_run
 
@@ -87,8 +87,7 @@ def test_a_warehouse_from_before_comparisons_is_reported_as_it_is(cli, warehouse
         connection.execute(
             "DROP VIEW ope.latest_comparisons; DELETE FROM ope.migrations WHERE number > 2"
         )
-        of_outcomes = [table for table in TABLES if table.startswith("outcome")]
-        for table in ("comparisons", "segment_comparisons", "segments", *SHARED, *of_outcomes):
+        for table in {*TABLES} - {"runs", "estimates", "diagnostics", "warnings", "alerts"}:
             connection.execute(f"DROP TABLE ope.{table}")
     assert cli("report", warehouse, "--output", tmp_path / "a.html").status == 0
     with connect(warehouse, write=True, timeout=0) as connection:

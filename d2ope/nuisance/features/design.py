@@ -72,7 +72,7 @@ def _design_matrices(sample: Sample, basis: Basis) -> DesignMatrices:
         flags = tensor(
             0.2 * departure[:, basis.action_order[:MAX_ACTION_FLAGS]]
             if sample.action_range is None
-            else 0.2 * departure @ sample.action_range.features
+            else 0.2 * departure[:, : len(basis.action_order)] @ sample.action_range.features
         )
         return torch.cat(
             [disfavour, basis.effect(take(of_hidden, states), departure), flags], dim=1

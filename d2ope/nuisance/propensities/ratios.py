@@ -47,20 +47,21 @@ def action_ratio(sample: Sample, basis: Basis) -> Floats:
     target = sample.target_likelihood * sample.reachable
     if sample.propensity is not None:
         return target / sample.propensity
-    taken, fitted = np.empty(len(sample)), _fitted_at_states(sample.states, basis.logging_policy)
-    for at in range(0, len(sample), CHUNK):
-        rows = np.arange(at, min(at + CHUNK, len(sample)))
+    taken, fitted = np.ones(len(sample)), _fitted_at_states(sample.states, basis.logging_policy)
+    chosen = np.flatnonzero(sample.acts_at_rows)
+    for at in range(0, len(chosen), CHUNK):
+        rows = chosen[at : at + CHUNK]
         evidence, action = _evidence(sample, basis, rows, fitted[sample.state[rows]])
         logging = softmax(evidence @ basis.calibration, axis=1)
         taken[rows] = (
-            logging[rows - at, action]
+            logging[np.arange(len(rows)), action]
             if sample.action_range is None or sample.position is None
             else sample.action_range.smooth_density(logging, action, sample.position[rows])
         )
     ratio: Floats = target / np.hypot(taken + 1e-12, 2 * target / np.sqrt(basis.decisions))
     if (known := sample.known_propensity) is not None:
         ratio = np.where(np.isnan(known), ratio, target / known)
-    return ratio
+    return np.where(sample.acts_at_rows, ratio, target)
 
 
 def clipped_ratio(ratio: Floats, basis: Basis) -> Floats:
@@ -97,7 +98,10 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float
     But the more b leans on π, the more the ratio is pulled towards 1. So the lean is
     limited. This also gives what π would add to the fit, beyond chance, and the unlimited lean.
     """
-    rows = some_of(inner_split(len(sample))[1], CELLS_FOR_CALIBRATION // len(sample.actions))
+    rows = inner_split(len(sample))[1]
+    rows = some_of(rows[sample.acts_at_rows[rows]], CELLS_FOR_CALIBRATION // len(sample.actions))
+    if not len(rows):
+        return AS_FITTED, 0.0, 0.0
     own = Taken.of(sample, rows)
     counts, size = own.weight, len(rows) * sample.mean_count
     fitted = basis.logging_policy.refined(sample.states[sample.state[rows]], own)

@@ -33,7 +33,13 @@ def with_bandwidth(
     if given != "auto":
         return replace(totals, bandwidth=_checked(given, log.action_range))
     aims = [table.probabilities[log.state, 0] for table in sample.policies.values() if table]
-    needed = [_smallest_sound(log, aim, totals.transitions) for aim in aims]
+    needed = [
+        _smallest_sound(
+            log.with_only(rows, rows[:0]), aim[rows], totals.transitions * len(rows) / len(log)
+        )
+        for aim in aims
+        if len(rows := np.flatnonzero(~np.isnan(aim)))
+    ]
     return replace(totals, bandwidth=max([log.action_range.resolution, *needed]))
 
 
@@ -52,7 +58,7 @@ def _checked(bandwidth: float, action_range: ActionRange) -> float:
     return share
 
 
-def _smallest_sound(log: Transitions, aim: Floats, transitions: int) -> float:
+def _smallest_sound(log: Transitions, aim: Floats, transitions: float) -> float:
     """The first that keeps enough effective rows, or else the one that keeps the most."""
     assert log.position is not None
     choices = CHOICES * log.position.std()

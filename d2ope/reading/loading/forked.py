@@ -19,6 +19,7 @@ from typing import Any
 
 from d2ope.core.problem import Problem
 from d2ope.errors import InputError
+from d2ope.policies.composed import OnlyWhere, condition_of, unconditioned
 
 _SERVE = (
     "import sys; sys.path[:] = sys.argv[2:]; import d2ope.reading.loading.forked as f; f.serve()"
@@ -29,13 +30,15 @@ def load_elsewhere(
     load: Callable[..., Problem], policies: Mapping[str, Any], **arguments: Any
 ) -> Problem:
     """Call `load` in a new interpreter."""
+    conditions = {name: condition_of(policy) for name, policy in policies.items()}
+    policies = {name: unconditioned(policy) for name, policy in policies.items()}
     specs = {name: None if callable(policy) else [policy] for name, policy in policies.items()}
     ours, theirs = Pipe()
     command = [sys.executable, "-c", _SERVE, str(theirs.fileno()), *map(os.fspath, sys.path)]
     with subprocess.Popen(command, pass_fds=[theirs.fileno()]) as reader:  # noqa: S603
         theirs.close()
         try:
-            _send(ours, (load, specs, arguments))
+            _send(ours, (load, specs, conditions, arguments))
             return _converse(ours, policies)
         finally:
             ours.close()
@@ -60,10 +63,13 @@ def _converse(pipe: Connection, policies: Mapping[str, Any]) -> Problem:
 
 def serve() -> None:
     with Connection(int(sys.argv[1])) as pipe:
-        load, specs, arguments = _receive(pipe)
+        load, specs, conditions, arguments = _receive(pipe)
         policies = {
             name: partial(_ask_back, pipe, name) if spec is None else spec[0]
             for name, spec in specs.items()
+        }
+        policies |= {
+            name: OnlyWhere(sql, policies[name]) for name, sql in conditions.items() if sql
         }
         try:
             _send(pipe, load(policies=policies, **arguments))

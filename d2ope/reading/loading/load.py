@@ -18,7 +18,8 @@ from d2ope.core.results import Finding
 from d2ope.core.settings import outcome_named
 from d2ope.core.whole import WholeLog
 from d2ope.errors import InputError
-from d2ope.policies.specs import PolicyLike, columns_read, parse
+from d2ope.policies.composed import AnyPolicy, Candidate, as_data, candidates
+from d2ope.policies.specs import columns_read, parse
 from d2ope.reading.loading import audit, periods
 from d2ope.reading.loading.bandwidth import with_bandwidth
 from d2ope.reading.loading.excerpt import excerpt_of
@@ -50,7 +51,7 @@ from d2ope.util.workers import THIS_PROCESS, Workers
 def load_problem(
     log: Any,
     spec: LogSpec,
-    policies: Mapping[str, PolicyLike],
+    policies: Mapping[str, AnyPolicy],
     gamma: float,
     reference: Any = None,
     seed: int = 0,
@@ -62,6 +63,7 @@ def load_problem(
     findings: Sequence[Finding] = (),
     scratch: Scratch | None = None,
     workers: Workers = THIS_PROCESS,
+    explain: Sequence[str] = (),
 ) -> Problem:
     """Check the log and ask each policy once.
 
@@ -74,23 +76,26 @@ def load_problem(
     scratch = scratch or Scratch()
     log = Source.at(log) if isinstance(log, str | os.PathLike) else log
     if forks.inherited_polars():
-        workers = THIS_PROCESS
-        return replace(load_elsewhere(load_problem, **locals()), scratch=scratch)
+        arguments: dict[str, Any] = locals() | {"workers": THIS_PROCESS}
+        arguments["policies"] = candidates(policies)
+        problem = load_elsewhere(load_problem, **arguments)
+        return replace(problem, scratch=scratch, asked=problem.asked | _as_asked(policies))
+    each = candidates(policies)
     gamma = _checked_gamma(gamma, spec)
     is_continuous, base = spec.bandwidth is not None, base or Path.cwd()
     if is_continuous and q_at is not None:
         raise InputError("`q_at` needs discrete actions. With `bandwidth`, use `segments` instead.")
     parsed = {
         name: parse(name, policy, base, is_continuous=is_continuous)
-        for name, policy in policies.items()
+        for name, policy in each.items()
     }
     notes = Notes(list(findings))
     with scratch.writing():
-        reading = Reading(selection_for(spec, policies, gamma), zone, notes, scratch=scratch)
+        reading = Reading(selection_for(spec, each, gamma), zone, notes, scratch=scratch)
         origin = _origin(log)
         if arrow_streams.is_stream(log):
             log = arrow_streams.held_or_written(log, sizes.IN_MEMORY_ROWS, scratch)
-        asked_of = spec, policies, gamma, reference is not None
+        asked_of = spec, each, gamma, reference is not None
         pieces = log if isinstance(log, Pieces) else None
         pieces = pieces or open_pieces(log, *asked_of, reading, scratch, workers)
         rows = _rows(pieces or log, *asked_of, decided, reading)
@@ -103,16 +108,28 @@ def load_problem(
                 (q_at, "q_at", "`q_at`"),
             )
         )
-        reader = Reader(spec, gamma, seed, parsed, starts, points, zone, frames.pandas_types(log))
-        problem = _problem(rows, reader, policies, notes, scratch)
+        reader = Reader(
+            spec,
+            gamma,
+            seed,
+            parsed,
+            starts,
+            points,
+            zone,
+            frames.pandas_types(log),
+            explain=explain,
+        )
+        problem = _problem(rows, reader, each, notes, scratch)
     rewards = [problem.reward_name, *problem.outcomes]
     minimized = tuple(outcome_named(name, rewards, "minimize") for name in minimize)
     note_costs(rewards, minimized, notes)
     limits.SEGMENTS.check(len(problem.segments), "`segments`")
+    limits.SEGMENTS.check(regions := len(problem.whole.totals.regions), "`explain`")
+    limits.PARTS.check(regions * (len(each) - 1), "`explain`")
     asked = {
         "gamma": gamma,
         "log": origin | spec.model_dump(mode="json", exclude_defaults=True),
-        "policies": {n: p if isinstance(p, str) else "a function" for n, p in policies.items()},
+        **_as_asked(policies),
         **({} if reference is None else {"reference": _origin(reference)}),
     }
     found = tuple(notes.findings)
@@ -132,7 +149,7 @@ def load_problem(
 def _rows(
     log: Any,
     spec: LogSpec,
-    policies: Mapping[str, PolicyLike],
+    policies: Mapping[str, Candidate],
     gamma: float,
     has_reference: bool,
     decided: Flags | None,
@@ -157,7 +174,7 @@ def _rows(
 def _problem(
     rows: Piece | Pieces,
     reader: Reader,
-    policies: Mapping[str, PolicyLike],
+    policies: Mapping[str, Candidate],
     notes: Notes,
     scratch: Scratch,
 ) -> Problem:
@@ -178,7 +195,7 @@ def _problem(
 
 
 def _from_pilot(
-    pieces: Pieces, reader: Reader, policies: Mapping[str, PolicyLike], notes: Notes
+    pieces: Pieces, reader: Reader, policies: Mapping[str, Candidate], notes: Notes
 ) -> tuple[Reader, dict[str, Any]]:
     """The reader for every piece, and what `_described` gives."""
     pilot = survey(pieces, reader)
@@ -194,7 +211,7 @@ def _from_pilot(
 
 
 def _unused(
-    checked: Checked, reader: Reader, policies: Mapping[str, PolicyLike], notes: Notes
+    checked: Checked, reader: Reader, policies: Mapping[str, Candidate], notes: Notes
 ) -> tuple[Groupings, Excerpt | None]:
     piece, decisions, arranged = checked.piece, checked.decisions, checked.arranged
     read = columns_read(policies.values(), piece.frame.columns)
@@ -231,9 +248,13 @@ def _with_q_points(problem: Problem, partition: Partition, reader: Reader) -> Pr
     )
 
 
-def selection_for(spec: LogSpec, policies: Mapping[str, PolicyLike], gamma: float) -> Selection:
+def selection_for(spec: LogSpec, policies: Mapping[str, Candidate], gamma: float) -> Selection:
     needs_past = gamma > 0 or spec.history > 0
     return Selection(spec, partial(columns_read, policies.values()), needs_past=needs_past)
+
+
+def _as_asked(policies: Mapping[str, AnyPolicy]) -> dict[str, Any]:
+    return {"policies": {name: as_data(policy) for name, policy in policies.items()}}
 
 
 def _origin(table: Any) -> dict[str, Any]:

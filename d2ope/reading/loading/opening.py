@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from d2ope.errors import InputError
+from d2ope.policies.composed import Candidate, is_among
 from d2ope.policies.specs import is_row_by_row, needs_users_code
 from d2ope.reading.logs.columns.derived import is_sql, with_derived
 from d2ope.reading.logs.spec import LogSpec
@@ -24,19 +25,21 @@ from d2ope.util.validation import suggestion
 from d2ope.util.workers import THIS_PROCESS, Workers
 
 
-def asked_whole(spec: LogSpec, policies: Mapping[str, object]) -> list[str]:
+def asked_whole(spec: LogSpec, policies: Mapping[str, Candidate]) -> list[str]:
     """The policies that may look across rows."""
     for name in spec.row_by_row:
-        if name not in policies:
+        if not any(is_among(one, [name]) for one in policies):
             hint = suggestion(name, policies, "policies")
             raise InputError(f"`row_by_row` names {name!r}, which is no policy. {hint}")
-    return [n for n, one in policies.items() if n not in spec.row_by_row and not is_row_by_row(one)]
+    return [
+        n for n, one in policies.items() if not (is_among(n, spec.row_by_row) or is_row_by_row(one))
+    ]
 
 
 def open_pieces(
     table: Any,
     spec: LogSpec,
-    policies: Mapping[str, object],
+    policies: Mapping[str, Candidate],
     gamma: float,
     has_reference: bool,
     reading: Reading,
@@ -73,7 +76,7 @@ def open_pieces(
 
 
 def _why_whole(
-    spec: LogSpec, policies: Mapping[str, object], together: Together, needs_waits: bool
+    spec: LogSpec, policies: Mapping[str, Candidate], together: Together, needs_waits: bool
 ) -> str | None:
     for name in asked_whole(spec, policies):
         return (

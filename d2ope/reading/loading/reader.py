@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -59,6 +59,7 @@ class Reader:
     zone: str
     pandas_types: Mapping[str, Any]
     vocabulary: Vocabulary | None = None
+    explain: Sequence[str] = ()
 
     def check(self, piece: Piece, notes: Notes, *, is_first: bool = True) -> Checked:
         """Only the first piece is given the states of the reference and of `q_at`."""
@@ -104,16 +105,24 @@ class Reader:
 
     def ask(self, checked: Checked) -> Partition:
         log, question = checked.log, self.question(checked)
-        groups, group_names = find_groups(self.spec.segments, question, log)
+        groups, group_names = find_groups(self.spec.segments, question, log, log.start, "segments")
+        regions, region_names = find_groups(self.explain, question, log, log.state, "explain")
         policies: dict[str, PolicyTable | None] = {
             name: None
             if policy is None
             else ask(name, policy, question, log, may_add_actions=self.spec.actions is None)
             for name, policy in self.policies.items()
         }
-        points = states_of(self.q_at, checked.layout)
         asked = Partition(
-            log, checked.outcomes, policies, groups, group_names, points, episode_keys(checked)
+            log=log,
+            outcomes=checked.outcomes,
+            policies=policies,
+            groups=groups,
+            group_names=group_names,
+            points=states_of(self.q_at, checked.layout),
+            episodes=episode_keys(checked),
+            regions=regions,
+            region_names=region_names,
         )
         return asked if log.count is None else dealt_out(asked, checked.hands, self.seed)
 

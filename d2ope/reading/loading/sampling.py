@@ -163,6 +163,8 @@ def _joined(parts: Sequence[Partition], totals: Totals) -> Partition:
         totals.group_names,
         np.concatenate([part.points + at for part, at in zip(parts, states, strict=False)]),
         EpisodeKeys(*map(np.concatenate, zip(*(part.episodes for part in parts), strict=True))),
+        np.vstack([part.regions for part in parts]),
+        totals.region_names,
     )
 
 

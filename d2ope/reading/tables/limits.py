@@ -54,8 +54,11 @@ _FEWER_CELLS = f"Export only the columns that are needed. {_SAMPLE}"
 STREAMED_CELLS = Limit(20_000_000_000, "cells (rows × columns)", _FEWER_CELLS)
 CELLS = Limit(2_000_000_000, "cells (rows × columns) to hold in memory", _FEWER_CELLS)
 PROBABILITIES = Limit(1_000_000_000, "probabilities for each policy (states × actions)", _SAMPLE)
-SEGMENTS = Limit(
-    20, "groups of start states", "Use fewer, or cut a number into bands, as in age:30,60."
+SEGMENTS = Limit(20, "groups of states", "Use fewer, or cut a number into bands, as in age:30,60.")
+PARTS = Limit(
+    200,
+    "lifts to fit (candidates × groups)",
+    "Choose among the candidates first, and then explain only the best few.",
 )
 Q_POINTS = Limit(20_000, "pairs of state and action", "Ask about fewer at a time.")
 

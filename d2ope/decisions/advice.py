@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from d2ope.core.results import Comparison, Evaluation, Result
-from d2ope.report.question import joined
-from d2ope.util.text import figure
+from d2ope.util.text import figure, joined
 
 # In standard errors: chance passes it one time in twenty.
 BEYOND_NOISE = 1.64
@@ -59,6 +58,8 @@ def _against(lifts: Lifts) -> Advice | None:
             f"Do not ship {name} yet. It looks promising, but a check failed. Apply the "
             "remedy that each warning gives, and run this again.",
         )
+    if not any(lift.estimate or lift.std_error for lift in lifts.values()):
+        return Advice("ok", f"Keep {baseline}: on this log, {name} brings exactly the same.")
     return None
 
 
