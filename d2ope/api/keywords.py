@@ -17,6 +17,7 @@ from d2ope.nuisance.protocols import Learners
 from d2ope.pipeline.reading import reading_threads
 from d2ope.policies.composed import candidates
 from d2ope.reading.loading.load import load_problem
+from d2ope.reading.loading.open_log import OpenLog
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.reading.tables.source import Source
 from d2ope.util.scratch import Scratch
@@ -81,6 +82,17 @@ class Keywords:
                     explain=self.comparing.explain,
                 )
             yield problem
+
+    @contextmanager
+    def opened(self, log: object, gamma: float) -> Iterator[OpenLog]:
+        """For a caller that has its policies only once it has seen the log."""
+        source, reference = _source(log, self.given["table"]), self.given["reference"]
+        asked = self.spec, gamma, reference, self.settings.seed, self.comparing.minimize
+        with (
+            Scratch(_folder(self.given["scratch"])) as scratch,
+            reading_threads(self.workers) as workers,
+        ):
+            yield OpenLog.read(source, *asked, scratch, workers)
 
 
 def _folder(scratch: object) -> Path | None:

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -133,6 +133,16 @@ class LogOptions:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     @property
+    def keywords(self) -> dict[str, Any]:
+        """Those that were given, as Python would take them."""
+        keys = self.given
+        if self.actions is not None and len(self.actions) == 1:
+            keys["actions"] = [label for label in self.actions[0].split(",") if label.strip()]
+        if self.action is not None and len(self.action) == 1:
+            keys["action"] = self.action[0]
+        return keys
+
+    @property
     def policies(self) -> dict[str, AnyPolicy]:
         return policies_from_flags(self.policy or [], self.only_where or [], self.vary or [])
 
@@ -164,11 +174,7 @@ class LogOptions:
 
         self.require("state", "gamma")
         assert self.gamma is not None
-        keys = {name: value for name, value in self.given.items() if name in LogSpec.model_fields}
-        if self.actions is not None and len(self.actions) == 1:
-            keys["actions"] = [label for label in self.actions[0].split(",") if label.strip()]
-        if self.action is not None and len(self.action) == 1:
-            keys["action"] = self.action[0]
+        keys = {name: one for name, one in self.keywords.items() if name in LogSpec.model_fields}
         spec = validated(LogSpec, keys, "The options")
         source = Source.at(log, self.table)
         with reading_threads(threads) as workers:
@@ -187,9 +193,12 @@ class LogOptions:
             )
 
 
-def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_log_options(
+    command: Callable[..., None], without: Collection[str] = ()
+) -> Callable[..., None]:
     """Give a command a flag for each field of its parameter `options`."""
-    shared = inspect.signature(LogOptions).parameters
+    fields = inspect.signature(LogOptions).parameters
+    shared = {name: one for name, one in fields.items() if name not in without}
     first, _, *own = inspect.signature(command, eval_str=True).parameters.values()
 
     @functools.wraps(command)

@@ -8,6 +8,7 @@ from typing import Any
 from d2ope.core.audit import Audit, Excerpt, SampledDecisions
 from d2ope.core.partition import Partition
 from d2ope.core.results import Finding
+from d2ope.core.sql_columns import SqlColumn
 from d2ope.core.totals import LogSummary
 from d2ope.core.transitions import Sample, Segment, Transitions
 from d2ope.core.whole import WholeLog
@@ -36,6 +37,7 @@ class Problem:
         columns: The log's own column for each role, if it has one.
         outcomes: The further reward columns, with NaN where one is missing.
         minimized: The reward and outcome columns in which less is better.
+        sql_columns: If they were asked for, the state's columns that a rule can be written over.
         scratch: Held so that the partitions in it last.
     """
 
@@ -54,6 +56,7 @@ class Problem:
     decisions: SampledDecisions | None = None
     excerpt: Excerpt | None = None
     audit: Audit = field(default_factory=Audit)
+    sql_columns: tuple[SqlColumn, ...] = ()
     scratch: Scratch | None = None
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -63,6 +63,29 @@ def read_whole(pieces: Pieces, reader: Reader, notes: Notes, scratch: Scratch) -
     whole = _with_sample(addresses, sampler, shelf, pieces.workers)
     has_units = notes.counts["units"] < notes.counts["episodes"]
     return replace(whole, has_units=has_units or whole.samples.fair.log.count is not None)
+
+
+def part_of(
+    whole: WholeLog,
+    keep: Callable[[Partition], Partition],
+    seed: int,
+    scratch: Scratch | None,
+    workers: Workers,
+) -> WholeLog:
+    """What `keep` leaves of each partition, with a sample of its own. `whole` is used up."""
+    on_disk = not isinstance(whole.partitions[0].place, Partition)
+    shelf = _Shelf(scratch if on_disk else None)
+    kept = workers.map("Holding out", partial(_kept, keep, shelf), whole.partitions)
+    addresses, totals = _replaced(whole.partitions, kept)
+    part = _with_sample(addresses, Sampler(totals, sizes.FIT_ROWS, seed), shelf, workers)
+    return replace(part, has_units=whole.has_units)
+
+
+def _kept(
+    keep: Callable[[Partition], Partition], shelf: _Shelf, address: Address
+) -> tuple[Address, Totals]:
+    partition = keep(address.read())
+    return shelf.keep(partition), partition.totals()
 
 
 def _check_each(

@@ -29,6 +29,7 @@ from d2ope.reading.loading.opening import asked_whole, open_pieces
 from d2ope.reading.loading.pilot import survey
 from d2ope.reading.loading.q_points import find_q_points
 from d2ope.reading.loading.reader import Checked, Reader, episode_keys
+from d2ope.reading.loading.sql_columns import sql_columns
 from d2ope.reading.loading.unused import sample_unused
 from d2ope.reading.logs.columns.derived import with_derived
 from d2ope.reading.logs.columns.rewards import note_costs
@@ -64,10 +65,13 @@ def load_problem(
     scratch: Scratch | None = None,
     workers: Workers = THIS_PROCESS,
     explain: Sequence[str] = (),
+    *,
+    with_sql: bool = False,
 ) -> Problem:
     """Check the log and ask each policy once.
 
-    `log`, `reference` and `q_at` are each a frame, a path or a `Source`, and `log` may be `Pieces`.
+    `log`, `reference` and `q_at` are each a frame, a path or a `Source`, and `log` may be what
+    `read_rows` gave. `with_sql` asks for `Problem.sql_columns`.
     Relative paths and modules in policy specs start from `base`, or else from the working folder.
     `decided` marks the rows of a window, and the others serve only as their past and next states.
     `findings` are what reading the tables turned up, if that was done already. A large log's
@@ -81,7 +85,7 @@ def load_problem(
         problem = load_elsewhere(load_problem, **arguments)
         return replace(problem, scratch=scratch, asked=problem.asked | _as_asked(policies))
     each = candidates(policies)
-    gamma = _checked_gamma(gamma, spec)
+    gamma = checked_gamma(gamma, spec)
     is_continuous, base = spec.bandwidth is not None, base or Path.cwd()
     if is_continuous and q_at is not None:
         raise InputError("`q_at` needs discrete actions. With `bandwidth`, use `segments` instead.")
@@ -92,13 +96,8 @@ def load_problem(
     notes = Notes(list(findings))
     with scratch.writing():
         reading = Reading(selection_for(spec, each, gamma), zone, notes, scratch=scratch)
-        origin = _origin(log)
-        if arrow_streams.is_stream(log):
-            log = arrow_streams.held_or_written(log, sizes.IN_MEMORY_ROWS, scratch)
         asked_of = spec, each, gamma, reference is not None
-        pieces = log if isinstance(log, Pieces) else None
-        pieces = pieces or open_pieces(log, *asked_of, reading, scratch, workers)
-        rows = _rows(pieces or log, *asked_of, decided, reading)
+        rows = read_rows(log, *asked_of, decided, reading, scratch, workers)
         starts, points = (
             None
             if table is None
@@ -118,6 +117,7 @@ def load_problem(
             zone,
             frames.pandas_types(log),
             explain=explain,
+            with_sql=with_sql,
         )
         problem = _problem(rows, reader, each, notes, scratch)
     rewards = [problem.reward_name, *problem.outcomes]
@@ -128,9 +128,8 @@ def load_problem(
     limits.PARTS.check(regions * (len(each) - 1), "`explain`")
     asked = {
         "gamma": gamma,
-        "log": origin | spec.model_dump(mode="json", exclude_defaults=True),
+        **origins(log, spec, reference),
         **_as_asked(policies),
-        **({} if reference is None else {"reference": _origin(reference)}),
     }
     found = tuple(notes.findings)
     of_time = periods.DATES, periods.MEAN_WAIT, periods.UNNAMED_TIME
@@ -146,7 +145,7 @@ def load_problem(
     )
 
 
-def _rows(
+def read_rows(
     log: Any,
     spec: LogSpec,
     policies: Mapping[str, Candidate],
@@ -154,9 +153,19 @@ def _rows(
     has_reference: bool,
     decided: Flags | None,
     reading: Reading,
+    scratch: Scratch,
+    workers: Workers,
 ) -> Piece | Pieces:
     """A log from which the fits can learn whole is one piece."""
     in_one = bool(asked_whole(spec, policies))
+    if isinstance(log, Piece):
+        return log
+    if arrow_streams.is_stream(log):
+        log = arrow_streams.held_or_written(log, sizes.IN_MEMORY_ROWS, scratch)
+    if isinstance(log, Source):
+        log = (
+            open_pieces(log, spec, policies, gamma, has_reference, reading, scratch, workers) or log
+        )
     if isinstance(log, Pieces):
         if log.rows > sizes.FIT_ROWS:
             return log
@@ -230,7 +239,10 @@ def _described(
     """The fields of a `Problem` that need the user's own table."""
     named = {role: getattr(checked.decisions.roles, role) for role in ROLES}
     state, frame = reader.question(checked).state, checked.piece.frame
+    distinct = reader.vocabulary.distinct if reader.vocabulary else {}
+    in_sql = sql_columns(checked.decisions, distinct, reader.zone) if reader.with_sql else ()
     return {
+        "sql_columns": in_sql,
         "columns": {role: name for role, name in named.items() if name or role in DEFAULT_COLUMNS},
         "state_types": {name: frames.kind(frame[name]) for name in state},
         "decisions": audit.sample_decisions(checked.decisions, checked.arranged, checked.log),
@@ -257,6 +269,12 @@ def _as_asked(policies: Mapping[str, AnyPolicy]) -> dict[str, Any]:
     return {"policies": {name: as_data(policy) for name, policy in policies.items()}}
 
 
+def origins(log: Any, spec: LogSpec, reference: Any) -> dict[str, Any]:
+    """How the tables were given, as plain data for a report."""
+    of_log = {"log": _origin(log) | spec.model_dump(mode="json", exclude_defaults=True)}
+    return of_log if reference is None else of_log | {"reference": _origin(reference)}
+
+
 def _origin(table: Any) -> dict[str, Any]:
     source = Source.at(table) if isinstance(table, str | os.PathLike) else table
     if isinstance(source, Source):
@@ -264,7 +282,7 @@ def _origin(table: Any) -> dict[str, Any]:
     return {"table": "a frame"}
 
 
-def _checked_gamma(gamma: object, spec: LogSpec) -> float:
+def checked_gamma(gamma: object, spec: LogSpec) -> float:
     if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) <= 1:
         raise InputError(
             f"`gamma` is {gamma!r}: it should be a number from 0 (only the reward that follows "

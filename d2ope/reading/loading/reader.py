@@ -60,6 +60,7 @@ class Reader:
     pandas_types: Mapping[str, Any]
     vocabulary: Vocabulary | None = None
     explain: Sequence[str] = ()
+    with_sql: bool = False
 
     def check(self, piece: Piece, notes: Notes, *, is_first: bool = True) -> Checked:
         """Only the first piece is given the states of the reference and of `q_at`."""

@@ -25,7 +25,7 @@ class TabularProcess(Process):
         self.start = rng.dirichlet(np.full(len(self.places), rng.choice([0.1, 3.0])))
         self._merit = self._field(1, rng) + rng.uniform(0.2, 0.8) * self._field(traits.actions, rng)
         self._habit, self._risk = self._field(traits.actions, rng), 0.7 * self._field(1, rng)[:, 0]
-        advantage = centred(self._q(np.full(self._merit.shape, 1 / traits.actions)))
+        advantage = centred(self.q(np.full(self._merit.shape, 1 / traits.actions)))
         self._preference = advantage / advantage.std()
 
     def starts(self, count: int, rng: np.random.Generator) -> Floats:
@@ -55,18 +55,26 @@ class TabularProcess(Process):
 
     def values(self, policies: Sequence[Policy], tolerances: Sequence[float]) -> Floats:
         tables = [policy(self.every) for policy in policies]
-        exact = np.array([self.start @ (table * self._q(table)).sum(axis=1) for table in tables])
+        exact = np.array([self.start @ (table * self.q(table)).sum(axis=1) for table in tables])
         return np.append(exact[0], exact[0] - exact[1:])
 
     def is_beyond(self, states: Floats, logged: Floats) -> Flags:
         return ~np.isin(_numbers(states), _numbers(logged))
 
-    def _q(self, table: Floats) -> Floats:
-        onward = self.traits.gamma * (1 - self.hazard(self.every))[:, None, None] * self.moves
-        rewards = self.mean_reward(self.every)
-        system = np.eye(len(table)) - np.einsum("sa,sat->st", table, onward)
+    def q(self, table: Floats) -> Floats:
+        """`table` has a policy's probabilities in every state."""
+        (onward, system), rewards = self._flows(table), self.mean_reward(self.every)
         q: Floats = rewards + onward @ np.linalg.solve(system, (table * rewards).sum(axis=1))
         return q
+
+    def visits(self, table: Floats) -> Floats:
+        """The expected discounted visits to each state."""
+        return np.linalg.solve(self._flows(table)[1].T, self.start)
+
+    def _flows(self, table: Floats) -> tuple[Floats, Floats]:
+        """γ P(s' | s, a), and I less its mean under the policy."""
+        onward = self.traits.gamma * (1 - self.hazard(self.every))[:, None, None] * self.moves
+        return onward, np.eye(len(table)) - np.einsum("sa,sat->st", table, onward)
 
     def _field(self, count: int, rng: np.random.Generator) -> Floats:
         """`count` random functions of the state. Thresholded tasks have no smooth ones."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ class DrawnTask:
 
     Attributes:
         log: The target's probabilities are its `pi_*` columns, and its twin's are `twin_*`.
-        state: Its state columns.
+        state: Its state columns, and `idle` those among them that are only noise.
     """
 
     def __init__(self, seed: int, scale: int = 1) -> None:
@@ -38,11 +38,14 @@ class DrawnTask:
         length = len(self._episodes(self.process.logging, 200, rng)[0]) / 200
         episodes = round(scale * self.traits.rows / length)
         decisions, states = self._episodes(self.process.logging, episodes, rng)
-        self._logged_states = states
+        self.logged_states = states
         shown = self.process.shown(states)
-        shown |= _idle_columns(
+        self.idle: dict[str, IdleColumn] = {}
+        idle = _idle_columns(
             self.traits.columns - len(shown), decisions["episode_id"].to_numpy(), rng
         )
+        for at, (column, values) in enumerate(idle):
+            self.idle[f"idle{at}"], shown[f"idle{at}"] = column, values
         target = pd.DataFrame(self.process.target(states)).add_prefix("pi_")
         twin = pd.DataFrame(self.twin(states)).add_prefix("twin_")
         self.state = list(shown)
@@ -67,7 +70,7 @@ class DrawnTask:
         """Of the target's discounted visits, those outside the range of the log's states."""
         steps = math.ceil(5 / (1 - self.gamma)) if self.gamma else 1
         visits, states = self._episodes(self.process.target, 200, np.random.default_rng(0), steps)
-        beyond = self.process.is_beyond(states, self._logged_states)
+        beyond = self.process.is_beyond(states, self.logged_states)
         return float(np.average(beyond, weights=self.gamma ** visits["step"].to_numpy()))
 
     def _episodes(
@@ -77,16 +80,26 @@ class DrawnTask:
         return roll_out(starts, policy, self.process.advance, steps or self.traits.steps, rng)
 
 
-def _idle_columns(count: int, episode: Ints, rng: np.random.Generator) -> dict[str, Any]:
+class IdleColumn(NamedTuple):
     """Noise that is fresh at each step or fixed for the episode, as numbers or as categories."""
-    columns = {}
-    for at in range(count):
-        owner = episode if rng.random() < 0.25 else np.arange(len(episode))
-        kind, size = rng.random(), owner.max() + 1
-        values: np.ndarray = rng.normal(size=size)
-        if kind < 0.2:
-            values = np.char.add("c", rng.integers(rng.integers(2, 13), size=size).astype(str))
-        elif kind < 0.35:
-            values = np.exp(values)
-        columns[f"idle{at}"] = values[owner]
-    return columns
+
+    is_fixed: bool
+    levels: int
+    is_skewed: bool
+
+    def values(self, normal: Floats, rng: np.random.Generator) -> np.ndarray:
+        """One for each of some standard normal draws."""
+        if self.levels:
+            return np.char.add("c", rng.integers(self.levels, size=len(normal)).astype(str))
+        return np.exp(normal) if self.is_skewed else normal
+
+
+def _idle_columns(
+    count: int, episode: Ints, rng: np.random.Generator
+) -> Iterator[tuple[IdleColumn, np.ndarray]]:
+    for _ in range(count):
+        is_fixed = rng.random() < 0.25
+        owner = episode if is_fixed else np.arange(len(episode))
+        kind, normal = rng.random(), rng.normal(size=owner.max() + 1)
+        column = IdleColumn(is_fixed, int(rng.integers(2, 13)) if kind < 0.2 else 0, kind < 0.35)
+        yield column, column.values(normal, rng)[owner]
