@@ -10,10 +10,14 @@ from typing import Annotated, Literal, TypeAlias, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from d2ope.core.follow_up import FollowUp
 from d2ope.core.results import VERDICTS, Comparison, Decision, Evaluation, Result, Verdict
 from d2ope.core.schedules import EARLY, PositiveDuration
+from d2ope.policies.composed import is_among
 
-Kind: TypeAlias = Literal["floor", "max_width", "verdict", "change", "stale", "shrunk", "decision"]
+Kind: TypeAlias = Literal[
+    "floor", "max_width", "verdict", "change", "stale", "shrunk", "decision", "forecast", "failed"
+]
 # A word for a set of verdicts or decisions, in `--fail-on` and in `alerts.decision` alike.
 VERDICT_CONDITIONS = {"caution": ("caution", "unreliable"), "unreliable": ("unreliable",)}
 DECISION_CONDITIONS = {
@@ -23,6 +27,8 @@ DECISION_CONDITIONS = {
 }
 Condition: TypeAlias = Literal[Decision, "maybe_worse", "not_better", "caution", "unreliable"]
 Number = Annotated[float, Field(strict=False, allow_inf_nan=False)]
+# An error can quote a whole query, and a server refuses an event that is too large.
+LONGEST_ERROR = 4000
 
 
 def meaning_of(conditions: Iterable[str], *, in_outcome: bool = False) -> set[str]:
@@ -33,7 +39,7 @@ def meaning_of(conditions: Iterable[str], *, in_outcome: bool = False) -> set[st
 
 
 class Rules(BaseModel):
-    """The `[alerts]` table. Each key turns on the alert of the same name."""
+    """The `[alerts]` table. Each key turns on the alert of the same name. `failed` needs none."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -49,6 +55,7 @@ class Rules(BaseModel):
     decision: tuple[Condition, ...] | None = Field(
         default=None, min_length=1, description="For a comparison that ends in one of these."
     )
+    forecast: bool = Field(default=False, description="For a launch that departs from it.")
     policies: tuple[str, ...] | None = Field(default=None, min_length=1, description="Or all.")
 
     @field_validator("decision", mode="before")
@@ -63,6 +70,9 @@ class Rules(BaseModel):
     def kinds(self) -> set[str]:
         chosen = {name for name, value in self if value is not None and value is not False}
         return chosen - {"policies"}
+
+    def watches(self, policy: str) -> bool:
+        return self.policies is None or is_among(policy, self.policies)
 
     @property
     def gates(self) -> bool:
@@ -87,7 +97,8 @@ class Alert:
 
     @property
     def subject(self) -> str:
-        return (self.policy or "the log") + (f", in {self.outcome}" if self.outcome else "")
+        whole = "the run" if self.kind == "failed" else "the log"
+        return (self.policy or whole) + (f", in {self.outcome}" if self.outcome else "")
 
 
 @dataclass(frozen=True)
@@ -120,11 +131,15 @@ class Point:
         return self.as_of > self.started_at + EARLY
 
 
+def for_failure(error: str) -> Alert:
+    return Alert("failed", None, error[:LONGEST_ERROR])
+
+
 def for_policy(
     rules: Rules, result: Result, now: Point, history: Sequence[Point]
 ) -> Iterator[Alert]:
     name, width = result.policy, result.upper - result.lower
-    if rules.policies and name not in rules.policies:
+    if not rules.watches(name):
         return
     if rules.floor is not None and result.minimize and result.upper > rules.floor:
         message = f"The upper bound {result.upper:.4g} is over the cap of {rules.floor:g}."
@@ -173,8 +188,13 @@ def for_evaluation(
 def for_comparisons(rules: Rules, comparisons: Sequence[Comparison]) -> Iterator[Alert]:
     wanted = meaning_of(rules.decision or ())
     for one in comparisons:
-        if {one.decision, one.verdict} & wanted and one.policy in (rules.policies or [one.policy]):
+        if {one.decision, one.verdict} & wanted and rules.watches(one.policy):
             yield Alert("decision", one.policy, one.message, one.estimate)
+
+
+def for_follow_up(rules: Rules, found: FollowUp | None) -> Iterator[Alert]:
+    if rules.forecast and found and found.departs and rules.watches(found.policy):
+        yield Alert("forecast", found.policy, found.message, found.difference, found.noise)
 
 
 def for_log(rules: Rules, now: Point, history: Sequence[Point]) -> Iterator[Alert]:

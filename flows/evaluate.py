@@ -5,23 +5,28 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
-from prefect import flow, get_run_logger
+from prefect import Flow, State, flow, get_run_logger
+from prefect.client.schemas import FlowRun
 from prefect.runtime import flow_run
 from prefect.settings import get_current_settings
 
 from d2ope.errors import InputError
 from d2ope.flows.runners import task_runner
 from d2ope.flows.server import notices_about_server
-from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.attempt import Attempt, describe
+from d2ope.jobs.failures import record_crash, record_false_start
 from d2ope.jobs.job import Job, load_job
 from d2ope.pipeline.fit_cache import FitCache
 from d2ope.pipeline.graph import estimate
 from d2ope.pipeline.reading import TaskWorkers
 from d2ope.tasks.channels import KeptHere
-from d2ope.tasks.job import announce, load, persist, publish
+from d2ope.tasks.events import announce, announce_failures
+from d2ope.tasks.job import load, persist, publish
 from d2ope.tasks.stages import prefect_runner
 from d2ope.util.progress import Watcher, watched_by
+from d2ope.warehouse.journal import Journal
 from d2ope.warehouse.runs import Run
 
 OnProgress = Callable[[int, int], None] | None
@@ -56,11 +61,21 @@ def _attempt(job_file: str, window_end: datetime | None) -> tuple[Attempt, OnPro
     # Not in the flow's own body: Dask pickles that, along with the globals that it names.
     if begun := _begun.get():
         return begun
-    job = load_job(job_file)
-    return Attempt(job, _window_end(job, window_end)), None
+    try:
+        job = load_job(job_file)
+        return Attempt(job, _window_end(job, window_end)), None
+    except Exception as error:
+        announce_failures(record_false_start(Path(job_file), describe(error), flow_run.id))
+        raise
 
 
-@flow(name="d2ope", flow_run_name=_run_name, persist_result=False)
+def _on_crashed(flow: Flow[..., Any], flow_run: FlowRun, state: State[Any]) -> None:
+    """Under `serve` or a worker, it runs in the process that saw the run's own die."""
+    crashed = str(flow_run.id)
+    announce_failures(record_crash(Path(flow_run.parameters["job_file"]), crashed), crashed)
+
+
+@flow(name="d2ope", flow_run_name=_run_name, persist_result=False, on_crashed=[_on_crashed])
 def evaluate_job(job_file: str, window_end: datetime | None = None) -> Run:
     """Estimate the value of each policy in a job, and store the results in its warehouse.
 
@@ -72,6 +87,7 @@ def evaluate_job(job_file: str, window_end: datetime | None = None) -> Run:
     try:
         with attempt.under_way(), watched_by(_logging_rows()):
             attempt.note(prefect_run_id=flow_run.id)
+            announce_failures(Journal(attempt.job.warehouse))
             if attempt.job.schedule.interval:
                 attempt.note(notices=(*attempt.run.notices, *notices_about_server()))
             _evaluate(attempt, on_progress)

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import datetime
+from pathlib import Path
 
 import httpx
 
 from d2ope.flows import server
 from d2ope.flows.schedules import cron_findings
-from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.attempt import Attempt, describe
+from d2ope.jobs.failures import record_false_start
 from d2ope.jobs.job import Job
 from d2ope.pipeline.reading import reading_threads
+from d2ope.warehouse.journal import Failure, Journal
 from d2ope.warehouse.runs import Run
 
 
@@ -23,7 +26,37 @@ def launch(
     on_status: Callable[[str], None] = lambda _: None,
 ) -> Run:
     """Run `job` through the flow, and give the stored run."""
-    attempt = Attempt(job, window_end)
+    try:
+        attempt = Attempt(job, window_end)
+    except Exception as error:
+        report_false_start(job.file, error)
+        raise
+    try:
+        return _run(attempt, on_progress, on_status)
+    except BaseException:
+        _tell_the_server(Journal(job.warehouse))
+        raise
+
+
+def report_false_start(job_file: Path, error: Exception) -> None:
+    """For a run that failed before it could begin."""
+    _tell_the_server(record_false_start(job_file, describe(error), None))
+
+
+def _tell_the_server(kept: Journal | Failure) -> None:
+    """No server is started for this. A journal keeps the failure for the next run that has one."""
+    if server.is_configured():
+        from d2ope.tasks.events import announce_failures
+
+        announce_failures(kept)
+
+
+def _run(
+    attempt: Attempt,
+    on_progress: Callable[[int, int], None] | None,
+    on_status: Callable[[str], None],
+) -> Run:
+    job = attempt.job
     with ExitStack() as stack, attempt.under_way():
         is_temporary = not server.is_configured()
         if is_temporary:

@@ -1,24 +1,17 @@
-"""The tasks at either end of a job: the log in, and the results and alerts out."""
+"""The tasks at either end of a job: the log in, and the results out."""
 
 from __future__ import annotations
 
 import hashlib
 import re
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
-from uuid import UUID
 
-import httpx
 from prefect import task
 from prefect.artifacts import create_image_artifact, create_markdown_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
-from prefect.client.orchestration import get_client
-from prefect.events import emit_event
-from prefect.exceptions import ObjectNotFound
-from prefect.states import Crashed
 
 from d2ope.core.problem import Problem
 from d2ope.errors import InputError
@@ -27,7 +20,6 @@ from d2ope.report import html, markdown
 from d2ope.report.frames import records
 from d2ope.tasks.channels import KeptHere, Sealed
 from d2ope.warehouse.history import series_until
-from d2ope.warehouse.runs import Run
 
 LAST_TASK = "publish results"
 HISTORY_TIMEOUT = 2.0
@@ -62,6 +54,8 @@ def publish(attempt: Attempt) -> None:
     create_table_artifact(_cells(records(run.evaluation, "results")), key, f"The results {of_run}")
     if comparisons := _cells(records(run.evaluation, "comparisons")):
         create_table_artifact(comparisons, f"{key}--comparisons", f"The comparisons {of_run}")
+        ranking = _cells(records(run.evaluation, "ranking"))
+        create_table_artifact(ranking, f"{key}--ranking", f"The ranking {of_run}")
     of_outcomes = [
         {"outcome": name, **row}
         for name, found in run.outcomes.items()
@@ -77,7 +71,6 @@ def publish(attempt: Attempt) -> None:
         create_image_artifact(
             f"data:image/svg+xml;base64,{image}", f"{key}--history", f"The history as {of_run}"
         )
-    _mark_crashed([dead for dead in attempt.crashed if dead.prefect_run_id != run.prefect_run_id])
 
 
 def _cells(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -88,32 +81,3 @@ def _cells(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
         return markdown.escaped(text) if isinstance(text, str) else value
 
     return [{name: cell(value) for name, value in row.items()} for row in rows]
-
-
-def announce(attempt: Attempt) -> None:
-    """Send each alert as an event. A backfill's alerts are old news, and are only stored."""
-    run = attempt.run
-    for alert in run.alerts if attempt.is_latest else ():
-        emit_event(
-            event=f"d2ope.alert.{alert.kind}",
-            resource={
-                "prefect.resource.id": f"d2ope.job.{slug(run.job)}",
-                "prefect.resource.name": run.job,
-            },
-            payload={
-                "job": run.job,
-                "run_id": run.run_id,
-                "window_end": run.window_end.isoformat() if run.window_end else None,
-                **asdict(alert),
-            },
-        )
-
-
-def _mark_crashed(runs: Sequence[Run]) -> None:
-    """Prefect would show a killed run as running for ever. One being retried is not dead."""
-    for run in runs:
-        if run.prefect_run_id:
-            with suppress(ObjectNotFound, httpx.HTTPError), get_client(sync_client=True) as client:
-                client.set_flow_run_state(
-                    UUID(run.prefect_run_id), Crashed(message=run.error), True
-                )

@@ -39,10 +39,9 @@ def run(
 ) -> None:
     """Run a job as a Prefect flow, and store its results."""
     from d2ope.alerts import DECISION_CONDITIONS
-    from d2ope.jobs.job import load_job
 
-    job = load_job(job_file)
-    wanted = gate.conditions(fail_on, len(job.policies), job.alerts.kinds)
+    job = _loaded(job_file)
+    wanted = gate.conditions(fail_on, len(job.candidates), job.alerts.kinds)
     ends = _window_ends(job, first, last)
     if job.looks_again and not job.alerts.gates and wanted & DECISION_CONDITIONS.keys():
         from d2ope.jobs.inputs import REPEATED_LOOKS
@@ -67,6 +66,19 @@ def run(
     if refusals:
         raise InputError(f"{len(refusals)} of {len(ends)} windows gave no result. {refusals[0]}")
     gate.enforce(wanted, [r.evaluation for r in runs], [a for r in runs for a in r.alerts])
+
+
+def _loaded(job_file: Path) -> Job:
+    from d2ope.jobs.job import load_job
+
+    try:
+        return load_job(job_file)
+    except InputError as error:
+        _quieten_prefect()
+        from d2ope.flows.launch import report_false_start
+
+        report_false_start(job_file, error)
+        raise
 
 
 def _window_ends(job: Job, first: str | None, last: str | None) -> list[datetime | None]:
@@ -110,9 +122,13 @@ def _show(job: Job, finished: Run, as_json: bool) -> None:
         typer.echo(printable(f"Warning: {notice}"), err=True)
 
 
-def run_flow(job: Job, meter: Meter, window_end: datetime | None = None) -> Run:
-    # Prefect's log still reaches its server and UI. The terminal gets d2ope's own messages.
+def _quieten_prefect() -> None:
+    """Its log still reaches its server and UI. The terminal gets d2ope's own messages."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
+
+def run_flow(job: Job, meter: Meter, window_end: datetime | None = None) -> Run:
+    _quieten_prefect()
     from d2ope.flows.launch import launch
 
     return launch(job, window_end, on_progress=meter, on_status=meter.status)
@@ -128,5 +144,6 @@ def details(job: Job, finished: Run) -> dict[str, Any]:
         "delivered": finished.delivered,
         "window_start": start.isoformat() if start else None,
         "window_end": end.isoformat() if end else None,
+        "follow_up": finished.follow_up and finished.follow_up.to_dict(),
         "alerts": [asdict(alert) for alert in finished.alerts],
     }

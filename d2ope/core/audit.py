@@ -90,13 +90,23 @@ class Groupings:
     option: str = "unit"
 
 
+class Launch(NamedTuple):
+    """The periods that lie wholly before a new policy went live, and those wholly since."""
+
+    before: range
+    since: range
+
+
 @dataclass(frozen=True)
 class Audit:
-    """Attributes:
-    period_starts: When each of `Transitions.period` begins, as the log writes it.
+    """What the checks know of a log besides its rows.
+
+    Attributes:
+        period_starts: When each of `Transitions.period` begins, as the log writes it.
         dates: Likewise, the times of the first and the last decision.
         mean_wait: The seconds from one decision of an episode to the next.
         unnamed_time: The column that gave the periods, if the user did not name it.
+        launch: None unless a job's shipped policy went live in the course of the log.
         kept_share: That of the held-out rows whose own terms are kept, to judge how much a hidden
             confounder could matter. `keeps_states` adds what a yardstick for it needs.
     """
@@ -106,6 +116,7 @@ class Audit:
     dates: tuple[str, str] | None = None
     mean_wait: float | None = None
     unnamed_time: str | None = None
+    launch: Launch | None = None
     reached: Reached = field(default_factory=dict)
     kept_share: float = 0.0
     keeps_states: bool = False

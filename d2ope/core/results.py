@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
+from d2ope.core.follow_up import FollowUp
 from d2ope.core.labels import Label
 from d2ope.core.profile import Profile
 
@@ -31,6 +32,7 @@ Frame: TypeAlias = Literal[
     "changes",
     "parts",
     "pairs",
+    "follow_up",
 ]
 DEBIASED = "debiased"
 FINITE_SAMPLE = "finite_sample"
@@ -204,7 +206,7 @@ class _Shown:
 
     def to_pandas(self, part: Frame = "results") -> pd.DataFrame:
         """One of "results", "comparisons", "ranking", "changes", "parts", "pairs", "segments",
-        "segment_comparisons", "q_values", "estimates", "warnings" and "diagnostics".
+        "segment_comparisons", "q_values", "estimates", "warnings", "diagnostics" and "follow_up".
         """
         from d2ope.report.frames import table
 
@@ -327,6 +329,7 @@ class Evaluation(_Shown):
         changes: Which of the log's decisions each candidate would change.
         parts: With `explain`, each candidate's lift from each group of states.
         pairs: Each two policies once, for `lift`.
+        follow_up: From a job with `[shipped]`, the forecast beside what has happened since.
     """
 
     results: tuple[Result, ...]
@@ -338,6 +341,7 @@ class Evaluation(_Shown):
     changes: tuple[Change, ...] = ()
     parts: tuple[Part, ...] = ()
     pairs: tuple[PairedLift, ...] = ()
+    follow_up: FollowUp | None = None
 
     # Without this, Python would iterate by asking for the policies 0, 1, 2 and so on.
     __iter__ = None
@@ -364,6 +368,7 @@ class Evaluation(_Shown):
         """Plain data, ready for JSON."""
         lists = ("comparisons", "segment_comparisons", "changes", "parts", "pairs")
         return {
+            **({"follow_up": self.follow_up.to_dict()} if self.follow_up else {}),
             "recommended": self.recommended,
             "contenders": list(self.contenders),
             "results": [result.to_dict() for result in self.results],
@@ -380,7 +385,7 @@ class Evaluation(_Shown):
         if self.comparisons and self.recommended:
             best = ", ".join(self.contenders)
             lines.insert(0, f"Recommended: {self.recommended}. Could be the best: {best}.")
-        return "\n".join(lines)
+        return "\n".join([self.follow_up.message, *lines] if self.follow_up else lines)
 
 
 def _named(name: str, known: Mapping[str, T], kind: str) -> T:

@@ -53,7 +53,9 @@ def check_findings(
 ) -> Iterator[Finding]:
     yield from propensity_findings(sums.propensities, sample, split, figures["unsupported_share"])
     yield from thin_category_findings(sample.where_it_acts())
-    yield from drift_findings(sums.by_period, audit, figures["mean_weight"], estimate, error)
+    # What leaves some decisions to the logging policy changes along with it.
+    eras = audit.launch if sample.is_logged or sample.acts is not None else None
+    yield from drift_findings(sums.by_period, audit, figures["mean_weight"], estimate, error, eras)
     if clustering := find_clustering(episode_scores(sums.by_episode), audit.groupings):
         words = clustering.in_words()
         yield Finding("unnamed_clusters", "caution", f"{words[0].upper()}{words[1:]}.")

@@ -7,7 +7,8 @@ steps come later on the calendar, so rows are compared only with others at about
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,9 +50,29 @@ def centred_by_period(sums: Floats) -> tuple[Floats, Floats]:
 
 
 def drift_findings(
+    sums: Floats,
+    audit: Audit,
+    decisions: float,
+    estimate: float,
+    error: float,
+    eras: Iterable[range] | None = None,
+) -> Iterator[Finding]:
+    """`decisions` is the mean of |w|, which turns a gap for one decision into one of value.
+
+    Given `eras`, a period is compared only with the others of its own.
+    """
+    centred, w = centred_by_period(sums)
+    for era in eras or [range(w.shape[1])]:
+        value = estimate + decisions * centred[:, era].sum() / (w[:, era].sum() or 1.0)
+        own = replace(audit, period_starts=audit.period_starts[era.start : era.stop])
+        for finding in _within_era(sums[:, :, era], own, decisions, value, error):
+            yield finding
+            return
+
+
+def _within_era(
     sums: Floats, audit: Audit, decisions: float, estimate: float, error: float
 ) -> Iterator[Finding]:
-    """`decisions` is the mean of |w|, which turns a gap for one decision into one of value."""
     centred, w = centred_by_period(sums)
     if w.shape[1] < 2 or not w.any():
         return

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import math
 
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
+from scipy.special import ndtr
+from scipy.stats import t as t_distribution
 
 from d2ope.core.settings import Settings
 from d2ope.estimator.order import critical_value
@@ -38,3 +40,26 @@ def critical_value_for(
         return critical_value(level, degrees_of_freedom)
     share = transitions / settings.planned_transitions
     return sequential_critical_value(level, degrees_of_freedom, share)
+
+
+def line_crossing(intercept: float, slope: float) -> float:
+    """The chance that a Brownian motion on [0, 1] passes the line a + b t."""
+    reflected = math.exp(-2 * intercept * slope) * ndtr(slope - intercept)
+    return float(ndtr(-intercept - slope) + reflected)
+
+
+def critical_value_against_fixed(
+    level: float, degrees_of_freedom: float, share_of_fixed: float
+) -> float:
+    """For all looks at the difference between a growing log's estimate and one that stays as it is.
+
+    The fixed one's error is the same at every look. With t its share of the difference's variance,
+    t times the difference is a Brownian motion in t, which ends at 1 however long the log grows. So
+    a straight boundary serves, and it is narrower than a mixture's. It is least where the two
+    errors are equal. Near t = 0 it gives way to a constant, which takes a tenth of α.
+    """
+    alpha, share = 1 - level, max(share_of_fixed, 1e-12)
+    intercept = brentq(lambda a: 2 * line_crossing(a, 2 * a) - 0.9 * alpha, 0, 10)
+    line = intercept * (1 + 2 * share) / math.sqrt(share)
+    bound = min(line, critical_value(1 - alpha / 1000, math.inf))
+    return float(t_distribution.isf(ndtr(-bound), degrees_of_freedom))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
@@ -12,12 +12,13 @@ from typing import Any
 from d2ope import alerts
 from d2ope.core.problem import Problem
 from d2ope.core.results import Evaluation
+from d2ope.core.schedules import Window
 from d2ope.errors import InputError
 from d2ope.jobs.inputs import Tables, scratch_for
 from d2ope.jobs.job import Job
 from d2ope.util.workers import THIS_PROCESS, Workers
 from d2ope.warehouse.connection import LockedError, WarehouseError
-from d2ope.warehouse.delivery import deliver
+from d2ope.warehouse.delivery import deliver, record_failures
 from d2ope.warehouse.history import point_of, stored_points
 from d2ope.warehouse.journal import Journal
 from d2ope.warehouse.published import check_copy
@@ -35,51 +36,49 @@ class Attempt:
         run: What is known of it so far.
         is_latest: False for a window older than one that the job already has. Until its results
             are in, for one older than the last that has ended.
-        crashed: Earlier runs that were found dead when this one was delivered.
     """
 
     def __init__(self, job: Job, window_end: datetime | None = None) -> None:
         """Raises `InputError` if the warehouse could not take the results."""
         check_destinations(job)
         self.job, self.window = job, job.window_ending(window_end)
-        self.run = Run(
-            job=job.name,
-            window_start=self.window.start if self.window else None,
-            window_end=self.window.end if self.window else None,
-            gamma=job.gamma,
-            seed=job.estimator.seed,
-            settings=job.model_dump(mode="json", exclude_none=True),
-        )
+        self.run = new_run(job, self.window)
         self.is_latest = self.window == job.window_ending(None)
-        self.crashed: list[Run] = []
-        self._journal, self._is_open = Journal(job.warehouse), False
+        self._journal, self._is_open, self._is_stored = Journal(job.warehouse), False, False
         self._problem: Problem | None = None
         self.scratch = scratch_for(job)
 
     @contextmanager
     def under_way(self) -> Iterator[None]:
         """Keep a record of the run however the block ends. Blocks may nest."""
-        if self._is_open:
-            yield
-            return
+        with nullcontext() if self._is_open else self._in_journal():
+            try:
+                yield
+            except BaseException as error:
+                self._fail(error)
+                raise
+
+    @contextmanager
+    def _in_journal(self) -> Iterator[None]:
         with self._journal.holding(self.run.run_id), self.scratch:
             self._is_open = True
             try:
                 self.note()
+                # Now and not only at the end, which this run may not live to see either.
+                record_failures(self.job.warehouse, self.job.publish, timeout=0)
                 yield
-            except BaseException as error:
-                if self.run.status == "running":
-                    self._fail(error)
-                raise
             finally:
                 self._is_open = False
+                with suppress(OSError):
+                    if not self._is_stored:
+                        self._journal.write(self.run)
 
     def note(self, **facts: Any) -> None:
         self.run = replace(self.run, **facts)
         # A full disk must not stop a result from reaching the warehouse, or the screen.
         with suppress(OSError):
-            if self._is_open:
-                self._journal.write(self.run)
+            if self._is_open and not self._is_stored:
+                self._journal.write(self.run, is_under_way=True)
 
     def problem(self, workers: Workers = THIS_PROCESS) -> Problem:
         """The checked log and policies. They are read, and the policies asked, only once."""
@@ -100,8 +99,13 @@ class Attempt:
         return self._problem
 
     def finish(self, evaluation: Evaluation) -> None:
-        """Keep the results on disk, then work out their alerts."""
+        """Keep the results on disk, then follow up a launch and work out the alerts."""
         self.note(status="succeeded", finished_at=datetime.now(UTC), **vars(evaluation))
+        if self.job.shipped:
+            # It brings the estimator's libraries, which a run with bad input never needs.
+            from d2ope.jobs.follow_up import follow_up
+
+            self.note(follow_up=follow_up(self.job, self.run, self._time_column()))
         rules = self.job.alerts
         if not rules.kinds:
             return
@@ -111,7 +115,8 @@ class Attempt:
         self.is_latest = self.window is None or all(
             point.as_of <= now.as_of for point in history if point.window_end
         )
-        raised = [*self.run.alerts, *alerts.for_log(rules, now, history)]
+        raised = [*self.run.alerts, *alerts.for_follow_up(rules, self.run.follow_up)]
+        raised += alerts.for_log(rules, now, history)
         for outcome, found in self.run.by_outcome.items():
             points = [point_of(self.run, result, outcome) for result in found.results]
             raised += alerts.for_evaluation(rules, found, points, history)
@@ -131,9 +136,15 @@ class Attempt:
             self.run = replace(self.run, delivered=False, notices=(*self.run.notices, message))
 
     def _deliver(self, timeout: float) -> None:
-        done = deliver(self.run, self.job.warehouse, self.job.publish, timeout)
-        self.crashed = [run for run in done.earlier if run.status == "crashed"]
-        self.run = replace(self.run, notices=(*self.run.notices, *done.notices))
+        notices = deliver(self.run, self.job.warehouse, self.job.publish, timeout)
+        self._is_stored = True
+        self.note(notices=(*self.run.notices, *notices))
+
+    def _time_column(self) -> str | None:
+        if self.window:
+            return self.window.time
+        problem = self.problem()
+        return problem.columns.get("time") or (problem.audit.dates and problem.columns["step"])
 
     def _history(self) -> list[alerts.Point]:
         # The journal is read first: a run leaves it only once the warehouse has it.
@@ -153,9 +164,25 @@ class Attempt:
             return waiting
 
     def _fail(self, error: BaseException) -> None:
-        self.note(status="failed", error=_describe(error), finished_at=datetime.now(UTC))
-        with suppress(InputError, OSError):
-            self._deliver(min(self.job.lock_timeout, FAILURE_TIMEOUT))
+        """Results that are in are kept, though the run that brought them has failed."""
+        if self._is_stored:
+            return
+        self.run = self._journal.with_failure(self.run, describe(error))
+        if self.run.status == "running":
+            self.note(status="failed", error=describe(error), finished_at=datetime.now(UTC))
+            with suppress(InputError, OSError):
+                self._deliver(min(self.job.lock_timeout, FAILURE_TIMEOUT))
+
+
+def new_run(job: Job, window: Window | None = None) -> Run:
+    return Run(
+        job=job.name,
+        window_start=window.start if window else None,
+        window_end=window.end if window else None,
+        gamma=job.gamma,
+        seed=job.estimator.seed,
+        settings=job.model_dump(mode="json", exclude_none=True),
+    )
 
 
 def check_destinations(job: Job) -> None:
@@ -169,7 +196,7 @@ def check_destinations(job: Job) -> None:
         check_warehouse(job.warehouse, must_exist=False, timeout=0)
 
 
-def _describe(error: BaseException) -> str:
+def describe(error: BaseException) -> str:
     if not isinstance(error, Exception):
         return f"Interrupted ({type(error).__name__})."
     text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

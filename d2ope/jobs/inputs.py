@@ -101,7 +101,17 @@ class Tables:
         )
         # Settings that do not suit this log fail now, in `check` too, and not once a server is up.
         check_settings(problem, job.estimator, job.compare)
-        return problem
+        if job.shipped is None:
+            return problem
+        # It brings the estimator's libraries, which a run with bad input never needs.
+        from d2ope.pipeline.launch import with_launch
+
+        shipped, local = job.shipped, job.schedule.local
+        is_one = spec.propensity is not None and not problem.whole.totals.propensity.varies
+        is_one &= (problem.columns["propensity"] or "") in added_by(spec)
+        return with_launch(
+            problem, shipped.policy, local(shipped.since), local, has_one_propensity=is_one
+        )
 
 
 def scratch_for(job: Job) -> Scratch:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
+from datetime import MAXYEAR, MINYEAR, UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -71,6 +71,29 @@ class PolicyEntry(BaseModel):
         return found if self.vary is None else vary(found, **self.vary)
 
 
+class ShippedTable(BaseModel):
+    """The `[shipped]` table."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    policy: str = Field(description="The name of the policy that went live.")
+    since: datetime = Field(description="When it did.")
+
+    @field_validator("since", mode="before")
+    @classmethod
+    def _is_a_date(cls, value: Any) -> Any:
+        if isinstance(value, int | float) or str(value).isdigit():
+            raise ValueError("it should be a date, such as 2026-01-31")
+        return value
+
+    @field_validator("since")
+    @classmethod
+    def _has_a_time_everywhere(cls, since: datetime) -> datetime:
+        if not MINYEAR < since.year < MAXYEAR:
+            raise ValueError("it should be the date of the launch, such as 2026-01-31")
+        return since
+
+
 class RunnerTable(BaseModel):
     """The `[runner]` table. It changes how long a run takes, and never its numbers."""
 
@@ -115,6 +138,7 @@ class Job(BaseModel):
     runner: RunnerTable = RunnerTable()
     schedule: Schedule = Schedule()
     window: WindowTable | None = None
+    shipped: ShippedTable | None = None
     alerts: Rules = Rules()
 
     _file: Path = PrivateAttr()
@@ -162,6 +186,11 @@ class Job(BaseModel):
             if not any(is_among(one, [name]) for one in names):
                 hint = suggestion(name, self.policies, "policies")
                 raise ValueError(f"`alerts.policies` names {name!r}, which is no policy. {hint}")
+        if self.shipped and (name := self.shipped.policy) not in names:
+            hint = suggestion(name, names, "policies")
+            raise ValueError(f"`shipped.policy` is {name!r}, which is no policy. {hint}")
+        if self.alerts.forecast and self.shipped is None:
+            raise ValueError("`alerts.forecast` needs a [shipped] table, with `policy` and `since`")
         return self
 
     @classmethod
@@ -237,6 +266,7 @@ def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
         "runner": RunnerTable,
         "schedule": Schedule,
         "window": WindowTable,
+        "shipped": ShippedTable,
         "alerts": Rules,
     }
     for table, model in homes.items():

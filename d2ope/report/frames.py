@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 import pyarrow as pa
 
+from d2ope.core.follow_up import FollowUp
 from d2ope.core.results import (
     Change,
     Comparison,
@@ -33,6 +34,7 @@ ROWS: dict[str, type] = {
     "changes": Change,
     "parts": Part,
     "pairs": PairedLift,
+    "follow_up": FollowUp,
 }
 
 
@@ -45,6 +47,8 @@ def records(evaluation: Evaluation, part: Frame) -> list[dict[str, Any]]:
     results = plain["results"]
     if part == "results":
         return [{key: result[key] for key in (*HEADLINE, "warnings")} for result in results]
+    if part == "follow_up":
+        return [plain[part]] if part in plain else []
     if part in plain:
         return list(plain[part])
     if part == "diagnostics":

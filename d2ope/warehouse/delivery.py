@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
@@ -15,38 +15,39 @@ from d2ope.warehouse.runs import Run, insert_run
 from d2ope.warehouse.schema import migrate
 
 
-@dataclass(frozen=True)
-class Delivery:
-    """What went into the warehouse along with a run, and what its user should hear."""
+def deliver(run: Run | None, warehouse: Path, copy: Path | None, timeout: float) -> list[str]:
+    """Store `run` and whatever earlier runs left behind, and give what its user should hear.
 
-    earlier: list[Run] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
-
-
-def deliver(run: Run, warehouse: Path, copy: Path | None, timeout: float) -> Delivery:
-    """Store `run` and whatever earlier runs left behind. Each is written at most once."""
-    journal, done = Journal(warehouse), Delivery()
+    Each is written at most once.
+    """
+    journal, results = Journal(warehouse), 0
     with connect(warehouse, write=True, timeout=timeout) as connection:
         migrate(connection)
-        insert_run(connection, run)
-        journal.remove(run.run_id)
-        with journal.left_behind() as (earlier, complaints):
-            done.notices.extend(complaints)
+        if run is not None:
+            insert_run(connection, run)
+            journal.remove(run.run_id)
+        with journal.left_behind() as (earlier, notices):
             for other in earlier:
                 try:
-                    if insert_run(connection, other):
-                        done.earlier.append(other)
+                    results += insert_run(connection, other) and other.status == "succeeded"
                 except duckdb.Error as error:
-                    done.notices.append(
-                        f"{journal.file(other.run_id)} is still undelivered: {error}"
-                    )
+                    notices.append(f"{journal.file(other.run_id)} is still undelivered: {error}")
                 else:
                     journal.remove(other.run_id)
-        if results := sum(other.status == "succeeded" for other in done.earlier):
-            done.notices.append(f"Earlier runs that were delivered too: {results}.")
+        if results:
+            notices.append(f"Earlier runs that were delivered too: {results}.")
         if copy is not None:
             try:
                 publish(connection, copy)
             except (OSError, InputError, duckdb.Error) as error:
-                done.notices.append(f"The copy {copy} could not be refreshed: {error}")
-    return done
+                notices.append(f"The copy {copy} could not be refreshed: {error}")
+    return notices
+
+
+def record_failures(warehouse: Path, copy: Path | None, timeout: float) -> None:
+    """Find the runs that were killed, and store those that failed if the warehouse is free."""
+    with suppress(InputError, OSError):
+        with Journal(warehouse).left_behind() as (runs, _):
+            kinds = {alert.kind for run in runs for alert in run.alerts}
+        if "failed" in kinds:
+            deliver(None, warehouse, copy, timeout)

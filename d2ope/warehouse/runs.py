@@ -12,6 +12,7 @@ from itertools import takewhile
 from typing import Any, Literal, TypeAlias
 
 from d2ope.alerts import Alert
+from d2ope.core.follow_up import FollowUp
 from d2ope.core.results import (
     DEBIASED,
     Change,
@@ -66,6 +67,7 @@ class Run:
     changes: tuple[Change, ...] = ()
     parts: tuple[Part, ...] = ()
     pairs: tuple[PairedLift, ...] = ()
+    follow_up: FollowUp | None = None
     alerts: tuple[Alert, ...] = ()
     delivered: bool = True
     notices: tuple[str, ...] = ()
@@ -99,6 +101,7 @@ def insert_run(connection: Connection, run: Run) -> bool:
     with transaction(connection):
         _insert(connection, "runs", [_run_row(run)])
         _insert(connection, "changes", [_change_row(one, run.run_id) for one in run.changes])
+        _insert(connection, "follow_ups", _follow_up_rows(run))
         for outcome, found in run.by_outcome.items():
             keys = {"run_id": run.run_id} | ({} if outcome is None else {"outcome": outcome})
             alerts = [alert for alert in run.alerts if alert.outcome == outcome]
@@ -167,6 +170,14 @@ def _change_row(change: Change, run_id: str) -> Row:
     return asdict(change) | labels | {"run_id": run_id}
 
 
+def _follow_up_rows(run: Run) -> list[Row]:
+    if run.follow_up is None:
+        return []
+    row = asdict(run.follow_up) | {"run_id": run.run_id}
+    basis = row["forecast_basis"]
+    return [row | {"forecast_basis": basis and json.dumps(basis)}]
+
+
 def _insert(connection: Connection, table: str, rows: list[Row]) -> None:
     """The names of tables and columns are this module's own. Every value is a parameter."""
     if rows:
@@ -230,6 +241,7 @@ TABLES = (
     "runs",
     "outcomes",
     "changes",
+    "follow_ups",
     *SHARED,
     *TWINNED,
     *(OF_OUTCOMES + table for table in TWINNED),

@@ -6,10 +6,12 @@ import json
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
+from zoneinfo import ZoneInfo
 
 from pydantic import TypeAdapter
 
 from d2ope.alerts import Alert
+from d2ope.core.follow_up import FollowUp, ForecastBasis
 from d2ope.core.profile import Profile
 from d2ope.core.results import (
     DEBIASED,
@@ -73,7 +75,19 @@ def stored_run(warehouse: Path, job: str | None, run_id: str | None, timeout: fl
     alerts = tuple(_made(Alert, row) for row in rows["alerts"] + rows[f"{OF_OUTCOMES}alerts"])
     found = with_outcomes(_evaluation(reward, rows | _shared(rows, None)), outcomes)
     found = replace(found, changes=tuple(_made(Change, row) for row in rows["changes"]))
+    if follow_up := follow_up_of(rows["follow_ups"]):
+        # Its date is that of the job's own zone.
+        since = follow_up.since.astimezone(ZoneInfo(settings["schedule"]["timezone"]))
+        found = replace(found, follow_up=replace(follow_up, since=since))
     return _made(Run, facts, settings=settings, alerts=alerts, **vars(found))
+
+
+def follow_up_of(rows: list[Row]) -> FollowUp | None:
+    """From the first of some rows of `ope.follow_ups`."""
+    for row in rows:
+        basis = row["forecast_basis"]
+        return _made(FollowUp, row, forecast_basis=basis and ForecastBasis(**json.loads(basis)))
+    return None
 
 
 def _twins(rows: dict[str, list[Row]], outcome: str) -> dict[str, list[Row]]:

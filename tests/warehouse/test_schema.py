@@ -44,7 +44,7 @@ def test_migrations_are_numbered_without_gaps_and_applied_once(filled):
 def test_a_change_to_the_schema_comes_as_a_new_migration():
     """Warehouses in use see a changed table or view only when a further migration is applied."""
     text = "".join(script.sql for script in [*SHIPPED, *scripts("views")])
-    assert (len(SHIPPED), hashlib.sha256(text.encode()).hexdigest()[:12]) == (6, "a9a7898aad2b")
+    assert (len(SHIPPED), hashlib.sha256(text.encode()).hexdigest()[:12]) == (7, "0d430cb1d3b8")
 
 
 def test_a_further_migration_keeps_every_row(filled):
