@@ -104,7 +104,7 @@ def least_std_error(task: DrawnTask, process: TabularProcess, table: Floats) -> 
 
 
 def tree_on_true_q(process: TabularProcess) -> float:
-    """The value of the best tree that the same search finds with no noise, in ten rounds."""
+    """The value of the best tree that the same search finds with no noise, from two beginnings."""
     shown, logging = process.shown(process.every), process.logging(process.every)
     every = np.arange(len(logging))
     if "place" in shown:
@@ -114,7 +114,8 @@ def tree_on_true_q(process: TabularProcess) -> float:
     bands = [Bands.fit(SqlColumn(at, "", "number"), states) for at in range(len(shown))]
     # So many copies of each state leave no doubt to take from its gain.
     copies, found = np.repeat(every, 100), []
-    for table in (logging, best_policy(process)):
+    for first in (logging, best_policy(process)):
+        table = first
         for _ in range(5):
             q, visits = process.q(table), process.visits(table) + 1e-6
             gain = (visits[:, None] * (q - (q * logging).sum(axis=1, keepdims=True)))[copies]

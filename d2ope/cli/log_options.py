@@ -152,10 +152,17 @@ class LogOptions:
 
     def require(self, *names: str) -> None:
         if lacking := [f"--{name}" for name in names if name not in self.given]:
+            policy = " --policy 'new=columns:pi_*'" * ("policy" in names)
             raise InputError(
-                f"Missing {' and '.join(lacking)}. For example: "
-                "--state 'x*' --policy 'new=columns:pi_*' --gamma 0.95"
+                f"Missing {' and '.join(lacking)}. For example: --state 'x*'{policy} --gamma 0.95"
             )
+
+    def margins(self, given: Sequence[str]) -> str | dict[str, str]:
+        """From --margin. A bare number is the reward's."""
+        parts = [text.rpartition("=") for text in given]
+        if not any(column for column, _, _ in parts):
+            return given[-1] if given else "0"
+        return {column or self.reward or "reward": size for column, _, size in parts}
 
     def problem(
         self,

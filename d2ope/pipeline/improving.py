@@ -36,7 +36,7 @@ def learn_and_value(
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Improvement:
-    """The held-out half is asked the rule's own SQL, so the figures are those of what is shipped."""
+    """What is valued is the rule's own SQL, so the figures are those of what is shipped."""
     problem = log.problem(AS_TODAY, with_sql=True)
     check_settings(problem, settings, Comparing())
     comparing.margins([problem.reward_name, *problem.outcomes])
@@ -84,6 +84,6 @@ def _notes(problem: Problem) -> Iterator[str]:
             "of steps taken, make that a column of the state."
         )
     if log.is_drawn is not None:
-        yield "Each episode kept one action, so the rule reads only columns that never change in one."
+        yield "Each episode kept one action, so the rule reads only columns that stay the same."
     if problem.outcomes:
         yield f"The search weighed only {problem.reward_name}. The advice weighs every outcome."

@@ -32,7 +32,7 @@ class Outlook(NamedTuple):
     visits: Floats
 
     def towards(self, other: Outlook) -> Outlook:
-        """Half way. That averages out the fits' noise, and keeps the rounds from going in circles."""
+        """Half way, which averages out the fits' noise and keeps the rounds from circling."""
         return Outlook((self.value + other.value) / 2, (self.visits + other.visits) / 2)
 
 

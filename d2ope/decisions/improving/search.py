@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from d2ope.core.sql_columns import SqlColumn
 from d2ope.core.transitions import States, Transitions
@@ -14,9 +13,9 @@ from d2ope.decisions.improving.bands import Bands, codes_of
 from d2ope.decisions.improving.cuts import AS_LOGGED, Leaf, Tree, actions_of
 from d2ope.decisions.improving.outlook import Foresight, Outlook
 from d2ope.decisions.improving.rule import Rule
+from d2ope.decisions.improving.screening import telling_bands
 from d2ope.decisions.improving.support import lacks_support
 from d2ope.decisions.improving.tree import LEAST_EXAMPLES, Evidence, best_tree
-from d2ope.nuisance.features.relevance import SIGNIFICANCE, idle_columns
 from d2ope.nuisance.propensities.behaviour import LoggingPolicyLearner
 from d2ope.nuisance.regression import BoostedRegression, Inputs
 from d2ope.util.arrays import Flags, Floats, Ints, discounted_cumsum, sum_by
@@ -24,7 +23,6 @@ from d2ope.util.arrays import Flags, Floats, Ints, discounted_cumsum, sum_by
 ROUNDS = 3
 # Memory grows with the rows times the actions, so only the most promising are tried.
 MOST_ACTIONS = 16
-COARSE_BANDS = 4
 
 
 def find_rule(
@@ -119,7 +117,7 @@ class _Choices:
         rows = np.flatnonzero(log.draw_weights)
         surprise = log.row_weights[rows] * surprises(log, rows, cluster, outlook.value)
         actions = _promising_actions(log, rows, surprise)
-        bands = _telling_bands(log, rows, columns, gains(log, rows, surprise, actions))
+        bands = telling_bands(log, rows, columns, gains(log, rows, surprise, actions))
         codes, offered = codes_of(bands, log.states), _offered(log.states, actions)
         unsupported = np.zeros((len(rows), len(actions)), dtype=bool)
         for place, action in enumerate(actions):
@@ -181,38 +179,3 @@ def _promising_actions(log: Transitions, rows: Ints, surprise: Floats) -> Ints:
     ranked = np.argsort(-sums / np.sqrt(squares.clip(1e-300)), kind="stable")
     is_common = sum_by(action, log.counts[rows], count) >= LEAST_EXAMPLES
     return ranked[is_common[ranked]][:MOST_ACTIONS]
-
-
-def _telling_bands(
-    log: Transitions, rows: Ints, columns: Sequence[SqlColumn], gain: Floats
-) -> list[Bands]:
-    """Every idle column is a chance to fit noise, so those that show no link are left out."""
-    states, idle = log.states[log.state[rows]], idle_columns(log)
-    if log.is_drawn is not None:
-        columns = [one for one in columns if _stays_put(log, one.place)]
-    bands = [Bands.fit(one, states) for one in columns]
-    return [
-        one
-        for one, codes in zip(bands, codes_of(bands, states).T, strict=True)
-        if np.ptp(codes) and (one.column.place not in idle or _moderates(one, codes, gain))
-    ]
-
-
-def _stays_put(log: Transitions, place: int) -> bool:
-    """Where each episode kept its arm, the log cannot speak for a rule that switches arms."""
-    values = log.states.values[:, place]
-    return np.array_equal(values[log.state], values[log.next_state], equal_nan=True)
-
-
-def _moderates(bands: Bands, codes: Ints, gain: Floats) -> bool:
-    """Whether some action's gain differs along the column. Raw rewards may be too noisy to tell."""
-    if bands.is_ordered:
-        below = np.bincount(codes).cumsum() - np.bincount(codes) / 2
-        codes = (COARSE_BANDS * below / len(codes)).astype(int)[codes]
-    groups = np.count_nonzero(np.bincount(codes))
-    for own in (gain - gain.mean(axis=0)).T:
-        squares = np.bincount(codes, own**2).clip(1e-300)
-        statistic = np.sum(np.bincount(codes, own) ** 2 / squares)
-        if chdtrc(max(groups - 1, 1), statistic) < SIGNIFICANCE / gain.shape[1]:
-            return True
-    return False

@@ -23,7 +23,7 @@ def lacks_support(
 ) -> Flags:
     """For one action, at the rows where it was on offer. `chance` is a smooth model's.
 
-    As in the check on overlap, a small chance is no fault once the rarest rows hold enough examples.
+    As in the check on overlap, a small chance is no fault once such rows hold enough examples.
     """
     ordered = [at for at, one in enumerate(bands) if one.is_ordered]
     figures = np.column_stack([is_taken * counts, counts])

@@ -25,6 +25,8 @@ BORNE_OUT = 1.64
 SIMPLICITY = 0.5
 # Many levels allow many cuts. Each further one adds this to the square of a fork's bar.
 CHANCE_OF_A_LEVEL = 0.25
+# In standard errors: how much less a part of a leaf must gain, to be judged on its own.
+CLEARLY_LESS = 3.5
 
 
 class Bar(NamedTuple):
@@ -98,7 +100,8 @@ def best_tree(evidence: Evidence, depth: int) -> Tree:
         for bar, gains in zip(BARS, unseen, strict=True)
         if not evidence.exceeds(best - gains, rows, SIMPLICITY)
     )
-    return pruned(grown(evidence, rows, depth), evidence, rows, bar)
+    tree = pruned(grown(evidence, rows, depth), evidence, rows, bar)
+    return trimmed(tree, evidence, rows, depth if evidence.bands else 0)
 
 
 def worth(sums: Floats) -> Floats:
@@ -128,11 +131,43 @@ def pruned(tree: Tree, evidence: Evidence, rows: Ints, bar: Bar) -> Tree:
         left=pruned(tree.left, evidence, left, bar), right=pruned(tree.right, evidence, right, bar)
     )
     added = evidence.gain_of(fork, rows) - evidence.gain_of(leaf, rows)
-    by_chance = 0.0
-    if not evidence.bands[tree.column].is_ordered:
-        levels = np.count_nonzero(np.bincount(evidence.codes[rows, tree.column]))
-        by_chance = CHANCE_OF_A_LEVEL * max(levels - 2, 0)
+    by_chance = CHANCE_OF_A_LEVEL * _further_levels(fork, evidence, rows)
     return fork if evidence.exceeds(added, rows, np.sqrt(bar.fork**2 + by_chance)) else leaf
+
+
+def trimmed(tree: Tree, evidence: Evidence, rows: Ints, depth: int) -> Tree:
+    """A leaf may owe all of its gain to a part. The rest then stays as logged."""
+    if isinstance(tree, Fork):
+        left, right = tree.sides(evidence.codes, rows)
+        return tree._replace(
+            left=trimmed(tree.left, evidence, left, depth - 1),
+            right=trimmed(tree.right, evidence, right, depth - 1),
+        )
+    if not depth or tree.action == AS_LOGGED:
+        return tree
+    gain, weight = evidence.gain_of(tree, rows), evidence.weight[rows]
+    excess = gain - weight * gain.sum() / weight.sum()
+    cuts = Cuts.of(evidence.bands, evidence.codes[rows], np.column_stack([excess, weight]), 1)
+    for cut in cuts.best(cuts.spread):
+        fork = cuts.fork(cut)
+        fork = Fork(fork.column, fork.goes_left ^ (cuts.left[cut, 0] < 0), left=tree)
+        kept = fork.goes_left[evidence.codes[rows, fork.column]]
+        contrast = excess * (kept - np.average(kept, weights=weight))
+        bar = np.sqrt(CLEARLY_LESS**2 + _further_levels(fork, evidence, rows))
+        if (
+            evidence.exceeds(contrast, rows, bar)
+            and not evidence.exceeds(gain[~kept], rows[~kept], BARS[-1].leaf)
+            and worth(evidence.figures[rows[kept]].sum(axis=0))[tree.action] > 0
+        ):
+            return trimmed(fork, evidence, rows, depth)
+    return tree
+
+
+def _further_levels(fork: Fork, evidence: Evidence, rows: Ints) -> int:
+    """Those of a category, beyond the two that any cut needs."""
+    if evidence.bands[fork.column].is_ordered:
+        return 0
+    return max(int(np.count_nonzero(np.bincount(evidence.codes[rows, fork.column]))) - 2, 0)
 
 
 def _leaf(evidence: Evidence, rows: Ints) -> tuple[Leaf, float]:

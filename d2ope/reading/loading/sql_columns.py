@@ -1,4 +1,4 @@
-"""The SQL for each stored column of the state. It is tried on the log's own rows before it is used."""
+"""The SQL for each stored column of the state. Where in doubt, it is tried on the log's rows."""
 
 from __future__ import annotations
 
@@ -45,6 +45,9 @@ def sql_columns(
 
 def _of_state(encoder: Encoder, first: int, column: pl.Series, zone: str) -> Iterator[SqlColumn]:
     name, dtype = expressions.column(column.name), column.dtype
+    if dtype == pl.Time:
+        # Arrow's times are in nanoseconds, which DuckDB does not compare with its own.
+        name = f"CAST({name} AS TIME)"
     if dtype.is_numeric() or dtype.is_temporal() or dtype == pl.Boolean:
         yield SqlColumn(first, _without_nan(name, column), _kind(dtype))
         return
