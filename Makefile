@@ -6,7 +6,7 @@ EXTRAS := dev,delta,gymnasium,hdf5,onnx,postgres,r,s3,sepsis,xlsx
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test servers lint install test-install test-minimum test-slow docs study replay decisions warnings experiments steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large benchmark-remote
+.PHONY: demo test servers lint install test-install test-minimum test-slow docs study replay decisions warnings experiments choosing improving planning following-up steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large benchmark-remote
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -44,6 +44,22 @@ warnings: install
 # Short tests by customer, and tests by store. Resumes. From nothing it takes about 20 minutes.
 experiments: install
 	$(BIN)/python -m benchmarks.experiments
+
+# Choosing among thresholds, `only_where` and `explain`. Resumes. From nothing it takes an hour.
+choosing: install
+	$(BIN)/python -m benchmarks.choosing $(CASES)
+
+# Learned rules on drawn tasks. Resumes.
+improving: install
+	$(BIN)/python -m benchmarks.improving $(CASES)
+
+# Plans, beside the logs that they describe. Resumes.
+planning: install
+	$(BIN)/python -m benchmarks.planning $(CASES)
+
+# How often a follow-up raises its alert. Resumes.
+following-up: install
+	$(BIN)/python -m benchmarks.following_up $(CASES)
 
 # How far the seed moves an answer. About 7 minutes.
 steadiness: install

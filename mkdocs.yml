@@ -30,6 +30,7 @@ nav:
   - tutorial.md
   - Guides:
       - A/B tests and bandits: ab-tests.md
+      - Choosing a policy: choosing.md
       - The long run from a short test: long-run.md
       - From events to decisions: events.md
       - Faults in an export: experiments.md

@@ -3,8 +3,13 @@
 import sys
 from pathlib import Path
 
+from d2ope.api.improving import improve
+from d2ope.api.planning import plan
 from d2ope.api.valuing import compare, evaluate
 from d2ope.core import results
+from d2ope.core.follow_up import FollowUp
+from d2ope.core.improvement import Improvement
+from d2ope.core.plan import Plan
 from d2ope.core.results import (
     Change,
     Comparison,
@@ -26,14 +31,19 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Finding",
+    "FollowUp",
+    "Improvement",
     "InputError",
     "PairedLift",
     "Part",
+    "Plan",
     "QValue",
     "Result",
     "SegmentValue",
     "compare",
     "evaluate",
+    "improve",
+    "plan",
 ]
 
 # In a checkout, flows/, tasks/ and sql/ lie beside this package. An install puts them inside it.

@@ -8,7 +8,9 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # A result shows itself by importing the report when it is asked to.
 ON_CALL = {("core.results", f"report.{name}") for name in ("__init__", "frames", "html")}
-# It words the decision between any two policies in the same way.
+ON_CALL |= {("core.improvement", "report.improvement")}
+ON_CALL |= {("core.plan", f"report.{name}") for name in ("__init__", "plan", "html")}
+# An evaluation words the decision between any two policies in the same way.
 ON_CALL |= {("core.results", "decisions.pairs")}
 
 

@@ -15,7 +15,9 @@ from d2ope.cli.check import check
 from d2ope.cli.demo import demo
 from d2ope.cli.evaluate import evaluate
 from d2ope.cli.history import history
+from d2ope.cli.improve import improve
 from d2ope.cli.init import init
+from d2ope.cli.plan import plan
 from d2ope.cli.report import report
 from d2ope.cli.run import run
 from d2ope.cli.serve import serve
@@ -31,6 +33,8 @@ EXIT_SECONDS = 10
 COMMANDS: list[Callable[..., None]] = [
     demo,
     evaluate,
+    improve,
+    plan,
     init,
     check,
     run,

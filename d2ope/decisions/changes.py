@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from d2ope.core.labels import Label, in_order
@@ -12,7 +14,7 @@ from d2ope.core.transitions import Sample, Transitions
 from d2ope.util.arrays import Floats
 
 # For each candidate. With many actions, the smallest changes are left out.
-MOST_CHANGES = 200
+MOST_CHANGES = 2000
 CELLS_AT_ONCE = 2_000_000
 ROUNDING = 1e-12
 
@@ -24,9 +26,7 @@ def changed_decisions(problem: Problem, baseline: str) -> tuple[Change, ...]:
     for name, sample in problem.samples.items():
         if name == baseline:
             continue
-        extra = in_order(label for one in (base, sample) for label in _extra_actions(one, log))
-        labels = log.actions + extra
-        shares = _flows(log, base, sample, labels).ravel()
+        labels, shares = _labels(log, base, sample), _flows(log, base, sample).ravel()
         found += [
             Change(name, labels[at // len(labels)], labels[at % len(labels)], float(shares[at]))
             for at in np.argsort(-shares, kind="stable")[:MOST_CHANGES].tolist()
@@ -35,14 +35,27 @@ def changed_decisions(problem: Problem, baseline: str) -> tuple[Change, ...]:
     return tuple(found)
 
 
-def _flows(log: Transitions, before: Sample, after: Sample, labels: tuple[Label, ...]) -> Floats:
-    """[from, to]. Where both draw their actions, they agree as often as they can."""
-    flows, size = np.zeros((len(labels), len(labels))), CELLS_AT_ONCE // len(labels)
-    shares = log.row_weights / log.row_weights.sum()
+def paired_choices(
+    log: Transitions, before: Sample, after: Sample
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    """For some rows at a time, each policy's chance of every label that either has."""
+    labels = _labels(log, before, after)
+    size = CELLS_AT_ONCE // len(labels)
     for first in range(0, len(log), size):
         rows = slice(first, first + size)
-        gained = _choices(after, log, rows, labels) - _choices(before, log, rows, labels)
-        lost, gained = (-gained).clip(min=0), gained.clip(min=0)
+        yield rows, _choices(before, log, rows, labels), _choices(after, log, rows, labels)
+
+
+def _labels(log: Transitions, *samples: Sample) -> tuple[Label, ...]:
+    return log.actions + in_order(label for one in samples for label in _extra_actions(one, log))
+
+
+def _flows(log: Transitions, before: Sample, after: Sample) -> Floats:
+    """[from, to]. Where both draw their actions, they agree as often as they can."""
+    flows = np.zeros((len(_labels(log, before, after)),) * 2)
+    shares = log.row_weights / log.row_weights.sum()
+    for rows, old, new in paired_choices(log, before, after):
+        lost, gained = (old - new).clip(min=0), (new - old).clip(min=0)
         flows += (lost.T * shares[rows] / gained.sum(axis=1).clip(min=ROUNDING)) @ gained
     return flows
 

@@ -13,17 +13,18 @@ from d2ope.core.results import (
     Estimate,
     Evaluation,
     Finding,
+    Part,
     QValue,
     Result,
     SegmentValue,
 )
 from d2ope.util.text import figure, percent
 
-Interval: TypeAlias = Estimate | Result | Comparison | SegmentValue | QValue
+Interval: TypeAlias = Estimate | Result | Comparison | SegmentValue | QValue | Part
 
 # Columns of words, which line up on the left. The others hold numbers.
 WORDS = {"job", "as of", "alerts", "policy", "baseline", "segment", "action", "estimator"}
-WORDS |= {"verdict", "decision"}
+WORDS |= {"verdict", "decision", "standing", "group", "from → to", "warnings"}
 SEVERITIES = {"unreliable": "unreliable", "caution": "caution", "ok": "note"}
 ORDERS_SHOWN = 4
 BOUND_NOTE = "finite_sample bounds the sampling error given the fitted models, and not their bias."
@@ -40,10 +41,13 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Attributes:
-    spans: Nothing, or an interval for each row.
-    marks: Values to draw a line at, such as a lift of 0.
-    bars: Nothing, or for each row the shares to draw, in the order of its last cells.
+    """A table of text, with what to draw beside it.
+
+    Attributes:
+        spans: Nothing, or an interval for each row.
+        marks: Values to draw a line at, such as a lift of 0.
+        bars: Nothing, or for each row the shares to draw, in the order of its last cells.
+        highlight: The first cell of a row that should stand out.
     """
 
     title: str
@@ -53,9 +57,13 @@ class Grid:
     spans: Sequence[Span] = ()
     marks: Sequence[float] = ()
     bars: Sequence[Sequence[float]] = ()
+    highlight: str | None = None
 
     def __bool__(self) -> bool:
         return bool(self.rows)
+
+
+EMPTY = Grid("", (), ())
 
 
 class Notice(NamedTuple):
@@ -68,9 +76,13 @@ class Notice(NamedTuple):
 
 
 def intervals(evaluation: Evaluation) -> list[Grid]:
-    by_segment = [lifts(evaluation, by_segment=True), segments(evaluation)]
-    own = filter(None, [lifts(evaluation), values(evaluation), *by_segment])
-    return [*own, *of_outcomes(evaluation, intervals)]
+    """The reward's own lifts are in the ranking."""
+
+    def own(found: Evaluation) -> list[Grid]:
+        return [values(found), lifts(found, by_segment=True), segments(found)]
+
+    others = of_outcomes(evaluation, lambda found: [lifts(found), *own(found)])
+    return [*filter(None, own(evaluation)), *others]
 
 
 def of_outcomes(
@@ -81,10 +93,6 @@ def of_outcomes(
         for name, found in evaluation.outcomes.items()
         for grid in filter(None, grids(found))
     ]
-
-
-def in_report(evaluation: Evaluation) -> list[Grid]:
-    return intervals(evaluation) + list(filter(None, [q_values(evaluation)]))
 
 
 def behind_the_answer(evaluation: Evaluation) -> list[Grid]:
@@ -129,7 +137,7 @@ def values(evaluation: Evaluation, true_values: Mapping[str, float] | None = Non
 def lifts(evaluation: Evaluation, by_segment: bool = False) -> Grid:
     found = evaluation.segment_comparisons if by_segment else evaluation.comparisons
     if not found:
-        return Grid("", (), ())
+        return EMPTY
     rows = [
         [
             *([one.policy, one.segment] if one.segment else [one.policy]),

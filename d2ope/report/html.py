@@ -12,9 +12,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from d2ope.core.results import Evaluation
+from d2ope.decisions.choosing import with_choice
 from d2ope.errors import InputError
-from d2ope.report import charts, grids
+from d2ope.report import charts, grids, ranking
 from d2ope.report.lead import lead
+from d2ope.report.sweeps import sweeps
 from d2ope.util.text import printable
 
 History = Sequence[Mapping[str, Any]]
@@ -28,33 +30,42 @@ def page(
     failures: Sequence[str] = (),
 ) -> str:
     """`history` holds rows of `ope.estimate_history`, and `failures` tells of later runs."""
+    evaluation = with_choice(evaluation)
+    leaders = ranking.shortlist(evaluation, ranking.IN_DETAIL)
     return render(
         "page.html",
         title=title or "Policy evaluation",
         subtitle=subtitle,
         failures=failures,
-        lead=lead(evaluation),
-        notices=grids.notices(evaluation),
-        grids=grids.in_report(evaluation),
+        **top(evaluation),
+        q_values=grids.q_values(evaluation),
+        everyone=ranking.everyone(evaluation),
         reward=evaluation.results[0].reward,
         is_lift=bool(evaluation.comparisons),
-        over_time=charts.over_time(evaluation),
-        actions=grids.actions(evaluation),
-        weights=charts.weight_curves(evaluation),
-        details=grids.behind_the_answer(evaluation),
-        traces=charts.traces(history),
+        over_time=charts.over_time(leaders),
+        actions=grids.actions(leaders),
+        weights=charts.weight_curves(leaders),
+        details=grids.behind_the_answer(leaders),
+        traces=charts.traces(ranking.history_of_leaders(history, evaluation)),
         settings=grids.settings(evaluation).split("\n"),
     )
 
 
 def summary(evaluation: Evaluation) -> str:
     """The top of the report, to sit inside a notebook's page."""
-    return render(
-        "summary.html",
-        lead=lead(evaluation),
-        notices=grids.notices(evaluation),
-        grids=grids.intervals(evaluation),
-    )
+    return render("summary.html", **top(evaluation))
+
+
+def top(evaluation: Evaluation) -> dict[str, Any]:
+    """What the page and the notebook's view both show."""
+    evaluation = with_choice(evaluation)
+    return {
+        "lead": lead(evaluation),
+        "ranking": ranking.ranking(evaluation),
+        "sweeps": list(sweeps(evaluation)),
+        "notices": ranking.notices(evaluation),
+        "grids": ranking.after_the_lead(evaluation),
+    }
 
 
 def history_image(history: History) -> str:

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from d2ope.core.results import Evaluation
-from d2ope.decisions.advice import advice
+from d2ope.core.results import Comparison, Evaluation, Result
+from d2ope.decisions.choosing import with_choice
 from d2ope.report import grids
+from d2ope.report.answer import answer, featured
 from d2ope.report.question import (
     about_the_log,
     about_the_policies,
     question,
     what_is_measured,
 )
-from d2ope.util.text import joined
+from d2ope.util.text import some_of_them
 
 MOST_NAMED = 8
 
@@ -40,6 +41,7 @@ class Lead(NamedTuple):
 
 
 def lead(evaluation: Evaluation) -> Lead:
+    evaluation = with_choice(evaluation)
     every = [evaluation, *evaluation.outcomes.values()]
     facts = {
         "How far to trust it": _trust(every),
@@ -49,18 +51,28 @@ def lead(evaluation: Evaluation) -> Lead:
     }
     cards = [_value(found, names_reward=len(every) > 1) for found in every]
     if evaluation.comparisons:
-        cards = []
-        for place in range(len(evaluation.comparisons)):
-            tone, text = advice(every, place)
-            cards.append(Card(tone, "what to do", text))
-            cards += [_decision(found, place, names_column=len(every) > 1) for found in every]
+        (tone, text), place = answer(evaluation), featured(evaluation)
+        cards = [Card(tone, "what to do", text)]
+        cards += [_decision(found, place, names_column=len(every) > 1) for found in every]
     return Lead(question(evaluation), cards, [fact for fact in facts.items() if fact[1]])
 
 
 def _trust(every: Sequence[Evaluation]) -> str:
-    results = [result for found in every for result in found.results]
-    verdicts = {result.verdict for result in results}
-    verdicts |= {lift.verdict for found in every for lift in found.comparisons}
+    """Of the lift that the answer rests on, and then of the other candidates."""
+    if len(every[0].comparisons) < 2:
+        lifts = [lift for found in every for lift in found.comparisons]
+        return _trust_in([result for found in every for result in found.results], lifts)
+    lifts = [found.comparisons[featured(every[0])] for found in every]
+    names = lifts[0].policy, lifts[0].baseline
+    words = _trust_in([found[name] for found in every for name in names], lifts)
+    doubted = [one.policy for found in every for one in found.comparisons if one.verdict != "ok"]
+    if others := [name for name in dict.fromkeys(doubted) if name not in names]:
+        return f"For {names[0]}, t{words[1:]} Checks failed for {some_of_them(others)}."
+    return words
+
+
+def _trust_in(results: Sequence[Result], lifts: Sequence[Comparison]) -> str:
+    verdicts = {one.verdict for one in results} | {lift.verdict for lift in lifts}
     if verdicts == {"ok"}:
         state = results[0].settings.get("log", {}).get("state", ())
         known = f" ({', '.join(state)})" if 0 < len(state) <= MOST_NAMED else ""
@@ -71,7 +83,7 @@ def _trust(every: Sequence[Evaluation]) -> str:
         )
     verdict = "unreliable" if "unreliable" in verdicts else "caution"
     doubted = list(dict.fromkeys(one.policy for one in results if one.verdict == verdict))
-    subject = f"the figures for {joined(doubted)}" if doubted else "the lift"
+    subject = f"the figures for {some_of_them(doubted)}" if doubted else "the lift"
     meaning = {
         "caution": f"a check failed, so {subject} may be off.",
         "unreliable": f"do not read {subject} as a sign of gain or of harm.",

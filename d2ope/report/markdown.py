@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from d2ope.core.results import Evaluation
-from d2ope.report import grids
+from d2ope.decisions.choosing import with_choice
+from d2ope.report import grids, ranking
 from d2ope.report.lead import lead
 from d2ope.util.text import printable
 
@@ -18,24 +19,38 @@ _LEADING = re.compile(r"^(\s*\d+(?=[.)](\s|$))|\s*(?=[-+]([-\s]|$)))")
 
 
 def report(evaluation: Evaluation, history: Sequence[Mapping[str, Any]] = ()) -> str:
-    question, cards, facts = lead(evaluation)
+    evaluation = with_choice(evaluation)
+    (question, cards, facts), leaders = (
+        lead(evaluation),
+        ranking.shortlist(evaluation, ranking.IN_DETAIL),
+    )
     blocks = [f"## {escaped(question)}"]
-    said = [*((card.heading, card.text) for card in cards), *facts]
-    blocks += [f"**{escaped(heading)}.** {escaped(text)}" for heading, text in said]
-    if notices := grids.notices(evaluation):
+    blocks += [_said(card.heading, card.text) for card in cards]
+    blocks += map(_table, filter(None, [ranking.ranking(evaluation)]))
+    blocks += [_said(*fact) for fact in facts]
+    if notices := ranking.notices(evaluation):
         blocks.append("## Warnings and notes")
     blocks += [
         f"- **{severity}** ({escaped(who)}): {escaped(message)} ({escaped(code)})"
         for severity, who, message, code in notices
     ]
-    shown = [*grids.in_report(evaluation), grids.actions(evaluation)]
-    shown += [*grids.behind_the_answer(evaluation), grids.history(history)]
+    shown = [*ranking.after_the_lead(evaluation), grids.q_values(evaluation)]
+    shown += [
+        ranking.everyone(evaluation),
+        grids.actions(leaders),
+        *grids.behind_the_answer(leaders),
+    ]
+    shown.append(grids.history(ranking.history_of_leaders(history, evaluation)))
     blocks += map(_table, filter(None, shown))
     # An indented block has no fence that a user's text could close.
     settings = "\n".join(
         f"    {printable(line)}" for line in grids.settings(evaluation).split("\n")
     )
     return "\n\n".join([*blocks, "## Settings", settings]) + "\n"
+
+
+def _said(heading: str, text: str) -> str:
+    return f"**{escaped(heading)}.** {escaped(text)}"
 
 
 def escaped(text: str) -> str:

@@ -15,12 +15,16 @@ def question(evaluation: Evaluation) -> str:
     if not evaluation.comparisons:
         columns = joined([first.reward, *evaluation.outcomes])
         return f"How much {columns} would {first.policy} bring?"
-    candidates = joined([one.policy for one in evaluation.comparisons], "or")
     baseline, more = evaluation.comparisons[0].baseline, "lower" if first.minimize else "more"
     harm = f", without harm in {joined(list(evaluation.outcomes), 'or')}" * bool(
         evaluation.outcomes
     )
-    return f"Would {candidates} bring {more} {first.reward} than {baseline}{harm}?"
+    if len(evaluation.comparisons) > 1:
+        most = "lowest" if first.minimize else "most"
+        count = len(evaluation.results)
+        return f"Which of {count} policies would bring the {most} {first.reward}{harm}?"
+    candidate = evaluation.comparisons[0].policy
+    return f"Would {candidate} bring {more} {first.reward} than {baseline}{harm}?"
 
 
 def what_is_measured(evaluation: Evaluation) -> str:
@@ -40,7 +44,7 @@ def what_is_measured(evaluation: Evaluation) -> str:
 
 def about_the_policies(evaluation: Evaluation) -> str:
     specs = evaluation.results[0].settings.get("policies", {})
-    return " ".join(f"{name} {_described(entry)}." for name, entry in specs.items())
+    return " ".join(f"“{name}” {_described(entry)}." for name, entry in specs.items())
 
 
 def _described(entry: str | Mapping[str, Any]) -> str:

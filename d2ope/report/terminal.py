@@ -12,7 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from d2ope.core.results import Evaluation
-from d2ope.report import grids
+from d2ope.decisions.choosing import with_choice
+from d2ope.report import grids, ranking
 from d2ope.report.lead import lead
 from d2ope.util.text import printable
 
@@ -30,35 +31,49 @@ def show(
     true_values: Mapping[str, float] | None = None,
     console: Console | None = None,
 ) -> None:
-    console = console or _console()
-    question, cards, facts = lead(evaluation)
+    console, evaluation = console or _console(), with_choice(evaluation)
+    (question, cards, facts), shown = lead(evaluation), ranking.shortlist(evaluation)
     console.print(Text(f"{printable(question)}\n", style="bold"))
-    said = [(card.heading, COLOURS[card.tone], card.text) for card in cards]
-    said += [(heading, "bold", text) for heading, text in facts]
-    for heading, style, text in said:
-        console.print(Text.assemble((f"{printable(heading)}: ", style), printable(text)))
-    for severity, who, message, code in grids.notices(evaluation):
-        heading = f"\n{severity} ({printable(who)}): "
-        console.print(Text.assemble((heading, COLOURS[severity]), printable(f"{message} ({code})")))
+    for card in cards:
+        _say(console, card.heading, COLOURS[card.tone], card.text)
+    if in_order := ranking.ranking(evaluation):
+        _show_grid(console, in_order)
+        console.print()
+    for heading, text in facts:
+        _say(console, heading, "bold", text)
+    for severity, who, message, code in ranking.notices(evaluation):
+        console.print()
+        _say(console, f"{severity} ({who})", COLOURS[severity], f"{message} ({code})")
     console.print()
-    console.print(_table(grids.values(evaluation, true_values)))
+    console.print(_table(grids.values(shown, true_values)))
     further = [
-        grids.other_estimators(evaluation),
+        ranking.changes(evaluation),
+        *ranking.parts(evaluation),
+        grids.other_estimators(shown),
         grids.q_values(evaluation),
-        grids.segments(evaluation),
-        grids.lifts(evaluation, by_segment=True),
-        *grids.of_outcomes(
-            evaluation,
-            lambda found: [
-                grids.values(found),
-                grids.segments(found),
-                grids.lifts(found, by_segment=True),
-            ],
-        ),
+        grids.segments(shown),
+        grids.lifts(shown, by_segment=True),
+        *grids.of_outcomes(shown, _of_an_outcome),
+        ranking.everyone(evaluation),
     ]
     for grid in filter(None, further):
-        console.print(Text(f"\n{printable(grid.title)}. {grid.note}".rstrip()))
-        console.print(_table(grid))
+        _show_grid(console, grid)
+
+
+def _of_an_outcome(found: Evaluation) -> list[grids.Grid]:
+    """One candidate's lift has been given in words."""
+    lifts = [grids.lifts(found)] * (len(found.comparisons) > 1)
+    return [*lifts, grids.values(found), grids.segments(found), grids.lifts(found, by_segment=True)]
+
+
+def _say(console: Console, heading: str, style: str, text: str) -> None:
+    console.print(Text.assemble((f"{printable(heading)}: ", style), printable(text)))
+
+
+def _show_grid(console: Console, grid: grids.Grid) -> None:
+    console.print()
+    console.print(Text(printable(f"{grid.title}. {grid.note}").rstrip()))
+    console.print(_table(grid))
 
 
 def show_history(rows: Sequence[Mapping[str, Any]], zone: tzinfo | None) -> None:
@@ -84,11 +99,12 @@ def _table(grid: grids.Grid) -> Table:
             *(
                 Text(printable(cell), _colour(cell) if heading in ("verdict", "decision") else "")
                 for heading, cell in zip(grid.headings, row, strict=True)
-            )
+            ),
+            style="bold" if row[0] == grid.highlight else None,
         )
     return table
 
 
 def _colour(word: str) -> str:
     """Of a verdict, or of a decision as `grids.decision_of` words it."""
-    return COLOURS["caution" if word.endswith("caution") else word.replace(" ", "_")]
+    return COLOURS.get(word.rpartition(" ")[2]) or COLOURS.get(word.replace(" ", "_"), "")

@@ -70,3 +70,11 @@ def duration(seconds: float) -> str:
 def joined(words: list[str], last: str = "and") -> str:
     """As in "a, b and c"."""
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def some_of_them(words: list[str], last: str = "and", most: int = 4) -> str:
+    """As in "a, b, c and 7 others"."""
+    if len(words) <= most:
+        return joined(words, last)
+    others = f"{'one of ' * (last == 'or')}{len(words) - most + 1} others"
+    return joined([*words[: most - 1], others], last)

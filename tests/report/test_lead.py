@@ -58,17 +58,16 @@ def answer():
     return d2ope.compare(log, policies, "x", 0, baseline="old", propensity=propensity, **options)
 
 
-def test_every_form_says_the_same_before_any_table(answer):
+def test_every_form_begins_with_the_same_words(answer):
     question, cards, facts = lead(answer)
     assert question == "Would new bring lower cost than old?"
     assert "apart" not in dict(facts)["What is measured"]
     assert dict(facts)["The log"] == "3,000 rows, from 2025-01-01 to 2025-10-27."
     console = Console(width=10_000, file=io.StringIO())
     terminal.show(answer, console=console)
-    tops = [
-        html.unescape(p.partition("<table")[0]) for p in (answer.to_html(), answer._repr_html_())
-    ]
-    tops += [console.file.getvalue().partition("─")[0], markdown.report(answer).partition("|")[0]]
+    forms = [*map(html.unescape, (answer.to_html(), answer._repr_html_()))]
+    forms += [console.file.getvalue(), markdown.report(answer)]
+    tops = [form.partition("What changes")[0] for form in forms]
     for words in (question, *(card.text for card in cards), *dict(facts).values()):
         assert [words in top for top in tops] == [True] * 4
 

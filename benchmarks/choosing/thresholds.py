@@ -1,0 +1,64 @@
+"""Choosing among 15 thresholds. Each seed draws how strong the effect is, and where it turns."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import d2ope
+from benchmarks.choosing.tasks import THRESHOLDS, Loyalty, Offer
+from benchmarks.saved_runs import Record, saved_runs
+from d2ope.policies import vary
+
+TASKS = {"single": Offer, "sequential": Loyalty}
+POLICIES = {"rule": vary("sql:(x0 < {t})::INT", t=THRESHOLDS), "current": "logged"}
+STRENGTHS = (0.1, 3.0)
+CLEAR = 5
+
+
+def run(kind: str, has_effect: bool, seed: int) -> Record:
+    rng = np.random.default_rng([seed, 1])
+    strength = float(np.exp(rng.uniform(*np.log(STRENGTHS)))) * has_effect
+    task = TASKS[kind](strength, rng.uniform(4, 12))
+    found = d2ope.compare(task.log(seed), POLICIES, "x0", task.gamma, seed=seed, workers=1)
+    truth = {f"rule t={t}": task.true_lift(t) for t in THRESHOLDS} | {"current": 0.0}
+    if not has_effect:
+        return {"ships": found.recommended != "current", "contenders": len(found.contenders)}
+    best, chosen = max(truth, key=truth.__getitem__), found.recommended
+    assert chosen is not None
+    behind = {
+        name: (truth[best] - truth[name]) / found.lift(best, baseline=name).std_error
+        for name in truth
+        if name != best
+    }
+    far_behind = [name for name, errors in behind.items() if errors >= CLEAR]
+    lift = None if chosen == "current" else found.lift(chosen)
+    return {
+        "ships": lift is not None,
+        "contenders": len(found.contenders),
+        "holds_best": best in found.contenders,
+        "covers": lift and lift.lower <= truth[chosen] <= lift.upper,
+        "far_behind": len(far_behind),
+        "ruled_out": len({*far_behind} - {*found.contenders}),
+        "clear_best_chosen": chosen == best if len(far_behind) == len(behind) else None,
+        "share_of_gain": round(truth[chosen] / truth[best], 3),
+    }
+
+
+def report(seeds: range) -> None:
+    for kind in TASKS:
+        runs = pd.DataFrame(saved_runs(f"choosing-{kind}", partial(run, kind, True), seeds))
+        print(f"{kind}: {len(runs)} logs, median {runs.contenders.median():g} contenders")
+        for column in ("holds_best", "ships", "covers", "clear_best_chosen"):
+            print(f"  {column}: {runs[column].sum():.0f} of {runs[column].count()}")
+        print(f"  far behind, and ruled out: {runs.ruled_out.sum()} of {runs.far_behind.sum()}")
+        print(f"  share of the best gain: median {runs.share_of_gain.median():.2f}", flush=True)
+
+
+def report_equals(seeds: range) -> None:
+    """Where no action has any effect."""
+    for kind in TASKS:
+        runs = pd.DataFrame(saved_runs(f"choosing-{kind}-equal", partial(run, kind, False), seeds))
+        print(f"{kind}, all equal: one is recommended in {runs.ships.sum()} of {len(runs)}")
