@@ -31,6 +31,9 @@ nav:
   - Guides:
       - A/B tests and bandits: ab-tests.md
       - Choosing a policy: choosing.md
+      - Learning a rule: improving.md
+      - Planning the next log: planning.md
+      - Following up: following-up.md
       - The long run from a short test: long-run.md
       - From events to decisions: events.md
       - Faults in an export: experiments.md

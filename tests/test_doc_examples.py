@@ -10,7 +10,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = (
     "tutorial ab-tests subscriptions trials release-gate doses-and-prices repeated-looks "
-    "hidden-causes messy-logs experiments long-run events policies method decisions choosing"
+    "hidden-causes messy-logs experiments long-run events policies method decisions choosing "
+    "improving planning following-up"
 )
 
 

@@ -34,7 +34,8 @@ def test_each_command_is_listed_with_exactly_its_flags():
     text = page("commands.md")
     shared = flags_in(text.partition("The log's flags are")[2])
     listed = {
-        name: flags_in(row) | (shared if "The log's flags" in row else set())
+        name: (flags_in(row) | (shared if "The log's flags" in row else set()))
+        - flags_in(row.partition("except")[2])
         for name, row in re.findall(r"(?m)^\| `(\w+).*\|(.*)\|$", text)
     }
     assert listed == {

@@ -24,7 +24,7 @@ Interval: TypeAlias = Estimate | Result | Comparison | SegmentValue | QValue | P
 
 # Columns of words, which line up on the left. The others hold numbers.
 WORDS = {"job", "as of", "alerts", "policy", "baseline", "segment", "action", "estimator"}
-WORDS |= {"verdict", "decision", "standing", "group", "from → to", "warnings"}
+WORDS |= {"verdict", "decision", "standing", "group", "from → to", "warnings", "where"}
 SEVERITIES = {"unreliable": "unreliable", "caution": "caution", "ok": "note"}
 ORDERS_SHOWN = 4
 BOUND_NOTE = "finite_sample bounds the sampling error given the fitted models, and not their bias."
