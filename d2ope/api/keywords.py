@@ -63,7 +63,7 @@ class Keywords:
     @contextmanager
     def problem(self, log: object, policies: Mapping[str, Any], gamma: float) -> Iterator[Problem]:
         """A large log's partitions last until the block ends."""
-        _check_policies(policies)
+        check_policies(policies)
         self.comparing.check(candidates(policies))
         source = _source(log, self.given["table"])
         with Scratch(_folder(self.given["scratch"])) as scratch:
@@ -101,7 +101,7 @@ def _folder(scratch: object) -> Path | None:
     return None if scratch is None else Path(scratch)
 
 
-def _check_policies(policies: object) -> None:
+def check_policies(policies: object) -> None:
     names = policies if isinstance(policies, Mapping) else ()
     if not (names and all(isinstance(name, str) and name.strip() for name in names)):
         raise InputError(

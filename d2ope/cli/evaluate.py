@@ -83,7 +83,7 @@ def evaluate(
         Comparing,
         {
             "baseline": baseline,
-            "margin": _margins(margin or [], options),
+            "margin": options.margins(margin or []),
             "minimize": options.minimize or (),
             "yardstick": yardstick,
             "explain": explain or (),
@@ -106,11 +106,3 @@ def evaluate(
     if report:
         evaluation.to_html(report)
     gate.enforce(wanted, [evaluation])
-
-
-def _margins(given: list[str], options: LogOptions) -> str | dict[str, str]:
-    """A bare number is the reward's."""
-    parts = [text.rpartition("=") for text in given]
-    if not any(column for column, _, _ in parts):
-        return given[-1] if given else "0"
-    return {column or options.reward or "reward": size for column, _, size in parts}

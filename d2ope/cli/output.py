@@ -35,9 +35,12 @@ def print_results(
 ) -> None:
     """Print a table, or one JSON object that holds the evaluation and any `details`."""
     if as_json:
+        from d2ope.report.next_step import next_step
+
         plain = evaluation.to_dict()
         for entry in plain["results"]:
             entry.update({"true_value": true_values[entry["policy"]]} if true_values else {})
+        plain["plan_command"] = step.command if (step := next_step(evaluation)) else None
         typer.echo(json.dumps({**plain, **(details or {})}, indent=2, allow_nan=False))
     else:
         from d2ope.report.terminal import show

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from d2ope.core.results import Comparison, Evaluation, Result
+from d2ope.diagnostics.verdict import PLAN
 from d2ope.util.text import figure, joined
 
 # In standard errors: chance passes it one time in twenty.
@@ -49,8 +50,8 @@ def _against(lifts: Lifts) -> Advice | None:
         return Advice(
             "cannot_tell",
             f"Keep {baseline} for now. The log cannot rule out that {name} does worse in "
-            f"{joined(list(unsettled))}. Log more, or set a margin for the loss that you would "
-            "accept.",
+            f"{joined(list(unsettled))}. Log more, as {PLAN} describes, or set a margin for the "
+            "loss that you would accept.",
         )
     if is_doubted:
         return Advice(

@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 from d2ope.core.results import Comparison, Decision, Result, Verdict
 from d2ope.decisions.more_data import MOST_DATA
+from d2ope.diagnostics.verdict import PLAN
 from d2ope.util.text import figure, percent
+
+_SOONER = f"{PLAN} says whether a coin where the two differ would decide sooner."
 
 
 class ContrastWarning(NamedTuple):
@@ -80,12 +83,13 @@ def _what_it_is_for(candidate: Result) -> str:
 def _advice(found: Comparison) -> str:
     if found.data_factor is not None:
         times = f"{found.data_factor:.1f}" if found.data_factor < 10 else f"{found.data_factor:.0f}"
-        return f" If the lift is as estimated, about {times} times as much data would decide."
+        more = f"about {times} times as much data would decide"
+        return f" If the lift is as estimated, {more}. {_SOONER}"
     if found.decision == "cannot_tell":
         return (
             f" If the lift is as estimated, even {MOST_DATA:.0f} times as much data would not "
             "decide. But it may lie anywhere in that interval, which four times the data would "
-            "about halve. Or set a margin to ask whether it is no worse."
+            f"about halve. Or set a margin to ask whether it is no worse. {_SOONER}"
         )
     return ""
 

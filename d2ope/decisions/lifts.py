@@ -17,6 +17,7 @@ from d2ope.decisions.simultaneous import critical_value_for_all
 from d2ope.decisions.valued import EstimateWithInfluence
 from d2ope.decisions.yardstick import strongest_column
 from d2ope.diagnostics.clusters import find_clustering
+from d2ope.diagnostics.verdict import PLAN
 from d2ope.estimator.interval import half_width
 from d2ope.estimator.order import ROUNDING, Blend, blend
 from d2ope.estimator.std_error import FEW_EVENTS
@@ -142,7 +143,7 @@ def with_robustness(found: Comparison, scale: float, minimize: bool) -> Comparis
 def contrast_warning(pair: Pair, lift: Blend, half: float, margin: float) -> ContrastWarning | None:
     """What can spoil a lift although both values are sound."""
     if not lift.choice.contracts:
-        cause = "debiasing their difference does not converge. Log more, with more exploration"
+        cause = f"debiasing their difference does not converge. Log more, as {PLAN} describes"
         return ContrastWarning("unreliable", cause)
     return (
         _guessed_actions(pair, lift, half, margin)
@@ -208,7 +209,7 @@ def _guessed_actions(pair: Pair, lift: Blend, half: float, margin: float) -> Con
         f"in {share:.2%} of decisions they differ by actions that the log seldom or never takes in "
         f"similar states, chiefly action {chief!r}. What those earn is a guess that the "
         "interval does not cover, and a small share can matter more to a lift than to a value. "
-        "Log them there",
+        f"Log them there, as {PLAN} describes",
     )
 
 

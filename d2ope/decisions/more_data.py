@@ -46,6 +46,11 @@ class Narrowing(NamedTuple):
         return self.critical * then / now * self.std_error(times) + self.lift.choice.bias_left
 
 
+def lift_to_plan_for(estimate: float, std_error: float) -> float:
+    """A round size to start from: the lift as estimated, unless that is lost in its noise."""
+    return float(f"{max(abs(estimate), std_error) or 1.0:.2g}")
+
+
 def data_factor(gain: float, margin: float, narrowing: Narrowing) -> float | None:
     """How many times an undecided log would decide, were the gain as estimated."""
 

@@ -10,6 +10,7 @@ from d2ope.core.results import Finding
 from d2ope.core.target import target_distribution
 from d2ope.core.transitions import Sample, StateColumn, States
 from d2ope.diagnostics.overlap import MAX_RATIO, logging_at_rows
+from d2ope.diagnostics.verdict import HOW_TO_LOG
 from d2ope.diagnostics.walk import Departure, walk_target
 from d2ope.nuisance.features.design import subsample
 from d2ope.util.arrays import Flags, Floats
@@ -20,6 +21,8 @@ MOST_ROWS = 40_000
 BEYOND = (0.1, 0.35)
 # A region is named if its share of the unsupported decisions exceeds its share of all by this.
 CONCENTRATION = 0.25
+# A range with two ends is named only if it does this much better than one with one.
+SECOND_END = 0.05
 MOST_LEVELS = 4
 
 
@@ -32,7 +35,8 @@ def departure_findings(departure: Departure) -> Iterator[Finding]:
             f"Followed step after step, the policy spends about {share:.0%} of its time in "
             f"states that the log seldom or never reaches, {where}. What happens there is a "
             "guess that the interval does not cover. Log some episodes that follow the policy "
-            "for long enough to get there, or evaluate a policy that turns back sooner.",
+            "for long enough to get there, or evaluate a policy that turns back sooner. "
+            + HOW_TO_LOG,
         )
 
 
@@ -68,18 +72,27 @@ def unsupported_states(sample: Sample, logging_policy: Callable[[States], Floats
     lacking = weight * (target * (target > MAX_RATIO / 2 * logging)).sum(axis=1)
     if not lacking.any():
         return ""
-    excess, states = lacking / lacking.sum() - weight / weight.sum(), sample.states[sample.state]
-    best, words = max(
-        (float(excess @ inside), f"{column.name!r} is {condition}")
+    return marking_condition(sample.states[sample.state], lacking, weight)
+
+
+def marking_condition(states: States, marked: Floats, weight: Floats) -> str:
+    """The one condition on one column that best sets the `marked` weight apart, if any does."""
+    excess = marked / marked.sum() - weight / weight.sum()
+    conditions = [
+        (float(excess @ inside) - cost, f"{column.name!r} is {condition}")
         for column, values in zip(states.columns, states.values.T, strict=True)
-        for inside, condition in _conditions(column, values, excess)
-    )
+        for inside, condition, cost in _conditions(column, values, excess)
+    ]
+    best, words = max(conditions)
     return words if best >= CONCENTRATION else ""
 
 
-def _conditions(column: StateColumn, values: Floats, excess: Floats) -> Iterator[tuple[Flags, str]]:
+def _conditions(
+    column: StateColumn, values: Floats, excess: Floats
+) -> Iterator[tuple[Flags, str, float]]:
+    """Each with what it must gain over a simpler one."""
     is_known = ~np.isnan(values)
-    yield ~is_known, "missing"
+    yield ~is_known, "missing", 0.0
     distinct, place = np.unique(values[is_known], return_inverse=True)
     by_value = np.bincount(place, excess[is_known])
     if len(distinct) < 2:
@@ -87,11 +100,16 @@ def _conditions(column: StateColumn, values: Floats, excess: Floats) -> Iterator
     if column.levels:
         chief = np.argsort(-by_value)[: min(MOST_LEVELS, np.count_nonzero(by_value > 0))]
         names = " or ".join(repr(column.levels[int(code)]) for code in distinct[chief])
-        yield np.isin(values, distinct[chief]), names
+        yield np.isin(values, distinct[chief]), names, 0.0
         return
-    below = by_value.cumsum()[:-1]
+    below, cuts = by_value.cumsum()[:-1], (distinct[:-1] + distinct[1:]) / 2
+
+    def shown(cut: float) -> str:
+        return figure(float(cut) * column.scale + column.centre, 0.3 * column.scale)
+
     for word, sign in (("below", 1), ("above", -1)):
-        at = int(np.argmax(sign * below))
-        cut = distinct[at : at + 2].mean()
-        shown = figure(float(cut) * column.scale + column.centre, 0.3 * column.scale)
-        yield sign * (cut - values) > 0, f"{word} {shown}"
+        cut = cuts[np.argmax(sign * below)]
+        yield sign * (cut - values) > 0, f"{word} {shown(cut)}", 0.0
+    end = int(np.argmax(below - np.minimum.accumulate(below)))
+    low, high = cuts[np.argmin(below[: end + 1])], cuts[end]
+    yield (low < values) & (values < high), f"between {shown(low)} and {shown(high)}", SECOND_END

@@ -13,7 +13,12 @@ from d2ope.estimator.order import ROUNDING
 from d2ope.estimator.std_error import FEW_EVENTS
 
 Figures = Mapping[str, float]
-MORE_OVERLAP = "Log more, with more exploration, or evaluate a policy closer to the logged one."
+# A message that names the tool gets its full command in the report.
+PLAN = "`d2ope plan`"
+HOW_TO_LOG = f"{PLAN} says how to log so that the next log can tell."
+MORE_OVERLAP = (
+    f"Log more, with more exploration, or evaluate a policy closer to the logged one. {HOW_TO_LOG}"
+)
 
 
 def judge(
@@ -53,7 +58,7 @@ def overlap_findings(unsupported: Mapping[Label, float], where: str = "") -> Ite
             f"{named}. {states}. What they earn is a guess that the interval does not cover. Try "
             "those actions in such states, or have the policy do there what the log did. A state "
             "column that was recorded after the action has the same effect: take any out of "
-            "`state`.",
+            f"`state`. {HOW_TO_LOG}",
         )
 
 

@@ -30,6 +30,7 @@ from d2ope.diagnostics.figures import (
 )
 from d2ope.diagnostics.forecast import switching_findings
 from d2ope.diagnostics.group_arms import few_groups_findings
+from d2ope.diagnostics.launch import across_launch
 from d2ope.diagnostics.overlap import Overlap
 from d2ope.diagnostics.positivity import PositivitySensitivity
 from d2ope.diagnostics.profile import PeriodScores, action_shares, weight_curve
@@ -131,6 +132,7 @@ def estimate_from_sums(
         has_exact_weights=sample.has_exact_weights,
     )
     figures = _figures(seen, found, {**context.counts, **checks.figures})
+    figures = across_launch(figures, sample, context.audit.launch)
     findings = _findings(seen, found, figures, context, checks)
     by_period = PeriodScores.of(
         seen.check_sums.by_period, context.audit.period_starts, figures["mean_weight"]

@@ -6,7 +6,7 @@ folds and on the size of the log.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any, TypeVar
@@ -29,9 +29,10 @@ from d2ope.nuisance.protocols import Learners
 from d2ope.pipeline import extras, fits, passes, verdicts
 from d2ope.pipeline.estimate import RunContext
 from d2ope.pipeline.folded import FoldedLog
-from d2ope.pipeline.held_out import usual_reward_of
+from d2ope.pipeline.held_out import Fits, usual_reward_of
 from d2ope.pipeline.preflight import check_settings
 from d2ope.pipeline.runner import MOST_TASKS, Pending, Runner, Step, ThreadRunner, thread_pool
+from d2ope.pipeline.shared_rows import SharedRows
 
 T = TypeVar("T")
 ByFold = Sequence[Pending[Any]]
@@ -54,7 +55,7 @@ def estimate(
     margins = dict(zip(outcomes, comparing.margins([*outcomes.values()]), strict=True))
     totals, baseline = problem.whole.totals, run.log.baseline
     terms = verdicts.Asked(baseline, settings, margins, totals)
-    compared = runner.submit(verdicts.compare, Step(), _value(run), terms)
+    compared = runner.submit(verdicts.compare, Step(), _value(run)[0], terms)
     changes = changed_decisions(problem, baseline)
     return replace(compared.result(), changes=changes)
 
@@ -65,7 +66,7 @@ def estimate_each(
     """Every policy's overall value, on one thread, for a caller that pairs them itself."""
     with thread_pool(1) as pool:
         run = _Run.begin(problem, settings, ThreadRunner(pool), learners, DEFAULT_COMPARING)
-        valued = _value(run).result()
+        valued = _value(run)[0].result()
     return [valued[Target(None, policy)] for policy in problem.samples]
 
 
@@ -81,7 +82,17 @@ def estimate_in_threads(
         return estimate(problem, settings, ThreadRunner(pool, on_progress), learners, comparing)
 
 
-def _value(run: _Run) -> Pending[extras.Valued]:
+def estimate_with_fits(
+    problem: Problem, settings: Settings, runner: Runner, comparing: Comparing
+) -> tuple[SharedRows, extras.Valued, list[Mapping[Target, Fits]]]:
+    """The log's fair sample, every value and each fold's models, for a caller that reads rows."""
+    run = _Run.begin(problem, settings, runner, DEFAULT_LEARNERS, comparing)
+    valued, models = _value(run)
+    return run.log.fair, valued.result(), [one.result() for one in models]
+
+
+def _value(run: _Run) -> tuple[Pending[extras.Valued], ByFold]:
+    """With each fold's models."""
     log, learners, submit = run.log, run.learners, run.runner.submit
     features = run.by_fold(fits.learn_features, log.overall if learners.use_basis else ())
     asked = log.outcomes, log.problem.decisions, log.problem.excerpt, run.settings.seed
@@ -96,7 +107,7 @@ def _value(run: _Run) -> Pending[extras.Valued]:
     sums = _sum_held_out(run, models)
     judged = run.contexts(), checks, features[0]
     valued = submit(verdicts.debias, Step(), log.training, *judged, sums)
-    return _with_extras(run, valued, features, models)
+    return _with_extras(run, valued, features, models), models
 
 
 def _solve_linear_fits(run: _Run, features: ByFold, fitted: list[list[Pending[Any]]]) -> ByFold:

@@ -11,10 +11,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from d2ope.core.plan import Plan
 from d2ope.core.results import Evaluation
 from d2ope.decisions.choosing import with_choice
 from d2ope.report import grids, ranking
 from d2ope.report.lead import lead
+from d2ope.report.next_step import HEADING, next_step
+from d2ope.report.plan import STEPS_TITLE, in_words
 from d2ope.util.text import printable
 
 COLOURS = {
@@ -58,6 +61,32 @@ def show(
     ]
     for grid in filter(None, further):
         _show_grid(console, grid)
+    if step := next_step(evaluation):
+        console.print()
+        _say(console, HEADING, "bold", step.words)
+        _show_command(console, step.command)
+
+
+def show_plan(plan: Plan, console: Console | None = None) -> None:
+    console, words = console or _console(), in_words(plan)
+    console.print(Text(f"{printable(words.question)}\n", style="bold"))
+    for card in words.cards:
+        _say(console, card.heading, COLOURS[card.tone], card.text)
+    for heading, text in words.facts:
+        _say(console, heading, "bold", text)
+    for severity, who, message, code in words.notices:
+        _say(console, f"{severity} ({who})", COLOURS[severity], f"{message} ({code})")
+    _show_grid(console, words.ways)
+    console.print(Text(f"\n{STEPS_TITLE}", style="bold"))
+    for number, step in enumerate(words.steps, 1):
+        console.print(Text(f"{number}. {printable(step)}"))
+    for command in words.commands.values():
+        _show_command(console, command)
+
+
+def _show_command(console: Console, command: str) -> None:
+    """On one line, however narrow the terminal, so that it can be pasted."""
+    console.print(Text(f"\n  {printable(command)}"), soft_wrap=True)
 
 
 def _of_an_outcome(found: Evaluation) -> list[grids.Grid]:
