@@ -90,7 +90,7 @@ class Groupings:
     option: str = "unit"
 
 
-class Launch(NamedTuple):
+class Eras(NamedTuple):
     """The periods that lie wholly before a new policy went live, and those wholly since."""
 
     before: range
@@ -116,7 +116,7 @@ class Audit:
     dates: tuple[str, str] | None = None
     mean_wait: float | None = None
     unnamed_time: str | None = None
-    launch: Launch | None = None
+    launch: Eras | None = None
     reached: Reached = field(default_factory=dict)
     kept_share: float = 0.0
     keeps_states: bool = False

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from d2ope.core.audit import Launch
+from d2ope.core.audit import Eras
 from d2ope.core.transitions import Sample, Transitions
 from d2ope.diagnostics import assumptions, returns
 from d2ope.diagnostics.relations import LEAST_ROWS, MOST_ROWS, LikeRows
@@ -23,7 +23,7 @@ def rows_in(log: Transitions, periods: range) -> Ints:
 
 
 def across_launch(
-    figures: Mapping[str, float], sample: Sample, launch: Launch | None
+    figures: Mapping[str, float], sample: Sample, launch: Eras | None
 ) -> dict[str, float]:
     """The figures that take one logging policy for granted are left out, or taken for each.
 
@@ -43,7 +43,7 @@ def across_launch(
     return kept
 
 
-def exploring_changed(log: Transitions, launch: Launch) -> bool:
+def exploring_changed(log: Transitions, launch: Eras) -> bool:
     """Whether the launch began or ended a stretch whose propensities are 1, or blank."""
     if log.period is None:
         return False

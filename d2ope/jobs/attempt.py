@@ -181,7 +181,7 @@ def new_run(job: Job, window: Window | None = None) -> Run:
         window_end=window.end if window else None,
         gamma=job.gamma,
         seed=job.estimator.seed,
-        settings=job.model_dump(mode="json", exclude_none=True),
+        settings=job.model_dump(mode="json", exclude_none=True) | {"file": str(job.file)},
     )
 
 

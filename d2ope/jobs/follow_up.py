@@ -137,12 +137,10 @@ class _Launch:
     @cached_property
     def since(self) -> Stretch:
         """All the rows since the launch, however far the job's own window has slid."""
-        start = self.found.since
+        start, end = self.found.since, self.run.window_end
         if self.job.log.bandwidth is None:
-            return self._read(start, self.run.window_end)
-        return self._read(self._moment(self.basis.window_start), self.run.window_end).only_from(
-            start
-        )
+            return self._read(start, end)
+        return self._read(self._moment(self.basis.window_start), end).only_from(start)
 
     @cached_property
     def before(self) -> Stretch:

@@ -9,7 +9,6 @@ from d2ope.core.improvement import CURRENT, LEARNED, Improvement
 from d2ope.core.labels import LOGGED
 from d2ope.core.problem import Problem
 from d2ope.core.settings import Comparing, Settings
-from d2ope.core.transitions import Transitions
 from d2ope.decisions.improving.rule import Rule
 from d2ope.decisions.improving.search import find_rule
 from d2ope.errors import InputError
@@ -22,6 +21,7 @@ from d2ope.pipeline.preflight import check_settings
 from d2ope.pipeline.threads import single_threaded
 from d2ope.policies.composed import only_where
 from d2ope.reading.loading.open_log import OpenLog
+from d2ope.util.progress import RowCount
 from d2ope.util.validation import listed
 
 AS_TODAY = {CURRENT: LOGGED}
@@ -60,7 +60,8 @@ def learn_and_value(
 
 @single_threaded()
 def _search(problem: Problem, halves: Halves, depth: int) -> Rule:
-    log: Transitions = halves.searched(problem.whole)
+    log = halves.searched(problem.whole)
+    RowCount("Searching for a rule", problem.whole.totals.transitions).advance(len(log))
     split = split_log(log, Settings(folds=2, repeats=1, seed=halves.seed))
     if log.seen_reward is not None:
         log = completed(log, *predict_missing(log, split, model_missing(log, split)))

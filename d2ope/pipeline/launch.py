@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
-from d2ope.core.audit import Launch
+from d2ope.core.audit import Eras
 from d2ope.core.follow_up import launch_date
 from d2ope.core.problem import Problem
 from d2ope.core.results import Finding
@@ -45,7 +45,7 @@ def with_launch(
         problem = _without(problem, "propensities_all_one")
         return _estimating(problem) if has_one_propensity else problem
     before = range(max(bisect_right(starts, since) - 1, 0))
-    launch = Launch(before, range(bisect_left(starts, since), len(starts)))
+    launch = Eras(before, range(bisect_left(starts, since), len(starts)))
     words = (
         f"{policy} went live on {launch_date(since)}, in the course of this log. So whatever is "
         "left as logged, as by the policy `logged`, is a blend of the rule before and the rule "

@@ -15,7 +15,7 @@ from d2ope.decisions.lifts import Pair
 from d2ope.decisions.planning.differences import Differences
 from d2ope.decisions.planning.goal import Goal
 from d2ope.decisions.planning.plan import Planner
-from d2ope.decisions.planning.rows import Figures, PolicyRows, Rows
+from d2ope.decisions.planning.rows import Figures, PolicyRows, Rows, basis_of
 from d2ope.errors import InputError
 from d2ope.pipeline.graph import estimate_with_fits
 from d2ope.pipeline.held_out import Fits
@@ -45,11 +45,13 @@ def plan_in_threads(
         runner, comparing = ThreadRunner(pool, on_progress), Comparing(baseline=names[1])
         fair, valued, fits = estimate_with_fits(problem, settings, runner, comparing)
     targets = [Target(None, name) for name in names]
-    pair, rows = Pair(valued[targets[0]], valued[targets[1]]), _read_rows(fair, targets, fits)
+    pair = Pair(valued[targets[0]], valued[targets[1]])
     lag = problem.asked["log"].get("lag")
     waits = [parse_duration(lag) if isinstance(lag, str) else None, window_lag]
     wait = max(filter(None, waits), default=timedelta(0))
-    return Planner(problem, pair, rows, differences, goal, settings, wait).plan()
+    with single_threaded():
+        rows = _read_rows(fair, targets, fits)
+        return Planner(problem, pair, rows, differences, goal, settings, wait).plan()
 
 
 def _for_two(
@@ -88,7 +90,6 @@ def _refuse_the_pointless(problem: Problem, differences: Differences, names: Seq
         )
 
 
-@single_threaded()
 def _read_rows(
     fair: SharedRows, targets: Sequence[Target], fits: Sequence[Mapping[Target, Fits]]
 ) -> Rows:
@@ -101,4 +102,5 @@ def _read_rows(
             for rows, starts in in_chunks(sample, *fair.split.held_out(sample, fold))
         ]
         found[target] = PolicyRows.averaged(sample, parts)
-    return Rows(fair.log(), *(found[target] for target in targets))
+    candidate, baseline, logged = (found[target] for target in targets)
+    return Rows(fair.log(), candidate, baseline, logged, basis_of(fits[0][targets[2]].models))

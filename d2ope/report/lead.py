@@ -9,6 +9,7 @@ from d2ope.core.results import Comparison, Evaluation, Result
 from d2ope.decisions.choosing import with_choice
 from d2ope.report import grids
 from d2ope.report.answer import answer, featured
+from d2ope.report.follow_up import follow_up_cards, follow_up_question
 from d2ope.report.question import (
     about_the_log,
     about_the_policies,
@@ -54,7 +55,11 @@ def lead(evaluation: Evaluation) -> Lead:
         (tone, text), place = answer(evaluation), featured(evaluation)
         cards = [Card(tone, "what to do", text)]
         cards += [_decision(found, place, names_column=len(every) > 1) for found in every]
-    return Lead(question(evaluation), cards, [fact for fact in facts.items() if fact[1]])
+    asked = question(evaluation)
+    if found := evaluation.follow_up:
+        asked = f"{follow_up_question(found)} {asked}"
+        cards = [*map(Card._make, follow_up_cards(found)), *cards]
+    return Lead(asked, cards, [fact for fact in facts.items() if fact[1]])
 
 
 def _trust(every: Sequence[Evaluation]) -> str:

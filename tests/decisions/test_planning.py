@@ -224,7 +224,7 @@ def test_a_coin_is_worse_than_a_split_where_only_a_long_run_pays():
     rng, days, arm = np.random.default_rng(0), [], np.arange(150) % 2
     place = np.zeros(150)
     for step in range(24):
-        action = np.where(rng.random(150) < 0.85, arm, 1 - arm)
+        action = np.where(rng.random(150) < 0.7, arm, 1 - arm)
         reward = (abs(place) == 5) * rng.normal(size=150)
         day = {"episode_id": range(150), "step": step, "x": place, "action": action}
         days.append(pd.DataFrame(day).assign(reward=reward))

@@ -178,6 +178,13 @@ def test_an_action_is_taken_only_where_it_is_on_offer(columns, available, condit
     assert in_duckdb(rule, log) == actions == ["gift" if one else None for one in can]
 
 
+def test_one_of_many_actions_is_taken_only_once_the_log_has_enough_examples_of_it():
+    def sql(rows):
+        return rule_for(trial({"x": np.zeros(rows)}, np.full(rows, 7), np.arange(40)), "x")[0].sql
+
+    assert (sql(700), sql(2400)) == ("NULL", "7")
+
+
 def test_weights_undo_a_sample_that_kept_the_wrong_customers():
     rng = np.random.default_rng(0)
     is_common = rng.random(ROWS) < 0.2

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from large_logs import as_large
-from launches import RULE, TASK, job_file, run_with
-from made_up import held_open, query, run_in_process
+from launches import TASK, job_file, run_with
+from made_up import held_open, query, result, run_in_process
+from prefect.client.schemas.filters import ArtifactFilter
 
-from d2ope import InputError
+from d2ope import Evaluation, InputError
 from d2ope.core.results import Finding
 from d2ope.jobs import follow_up as module
 from d2ope.jobs.job import load_job
@@ -231,7 +232,12 @@ def test_with_no_new_episode_the_forecast_s_own_starts_serve(tmp_path):
 @pytest.mark.slow
 def test_before_the_horizon_is_reached_only_the_steps_so_far_are_given(tmp_path):
     keys = 'time = "day"\nhorizon = 8'
-    run, _ = twice(tmp_path, Launch(day=12, arrivals=40, steps=8), 16, gamma=1, log=keys)
+    task = Launch(day=12, arrivals=40, steps=8)
+
+    def none_under_way(log):
+        return log[(log.day < task.since) | (log.episode_id >= task.day * task.arrivals)]
+
+    run, _ = twice(tmp_path, task, 16, edit=none_under_way, gamma=1, log=keys)
     found = run.follow_up
     assert (found.status, found.outcome, found.steps) == ("too_early", None, 4)
     assert abs(found.refitted_forecast - found.outcome_so_far) < 1.5
@@ -241,28 +247,27 @@ def test_before_the_horizon_is_reached_only_the_steps_so_far_are_given(tmp_path)
 @pytest.mark.parametrize(("price", "is_followed"), [(0.7, True), (0.2, False)])
 def test_one_price_for_all_can_be_followed_up(tmp_path, price, is_followed):
     def priced(log):
+        log = log.assign(reward=log.reward - log.action * (0.4 - 0.8 * log.usage))
         action = np.where(log.day < TASK.since, log.tenure * 1000 % 1, price)
-        return log.assign(action=action, reward=log.usage + action).drop(columns="propensity")
+        return log.assign(action=action, reward=log.reward + 2 * action).drop(columns="propensity")
 
     keys = {"log": 'time = "day"\nbandwidth = "auto"', "policies": 'new = "constant:0.7"'}
     found = twice(tmp_path, replace(TASK, arrivals=200), 15, edit=priced, **keys)[0].follow_up
     assert (found.followed, found.agreed, found.transitions) == (is_followed, is_followed, 1000)
 
 
-@pytest.mark.usefixtures("prefect_client")
 @pytest.mark.slow
-def test_every_form_of_the_report_leads_with_it(tmp_path, launched, cli, monkeypatch, request):
-    from made_up import Evaluation, result
-    from prefect.client.schemas.filters import ArtifactFilter
-
+def test_every_form_of_the_report_leads_with_it(
+    tmp_path, launched, cli, monkeypatch, prefect_client
+):
     stub = Evaluation((result("new"),))
     monkeypatch.setattr("d2ope.flows.evaluate.estimate", lambda *_, **__: stub)
-    shipped = launched(forecast=TRUTH + 1, policies=RULE)
+    shipped = launched(forecast=TRUTH + 1)
     shown = cli("run", shipped, "--to", "2025-01-15", "--fail-on", "forecast")
     early = json.loads(cli("run", shipped, "--to", "2025-01-12", "--json").out)["follow_up"]
     cli("report", shipped, "-o", tmp_path / "report.html")
     of_job = ArtifactFilter(key={"any_": ["d2ope-offers--report"]})
-    artifacts = request.getfixturevalue("prefect_client").read_artifacts(artifact_filter=of_job)
+    artifacts = prefect_client.read_artifacts(artifact_filter=of_job)
     (markdown,) = [one.data for one in artifacts if "worse than forecast" in one.data]
     for text in (shown.out, (tmp_path / "report.html").read_text("utf-8"), markdown):
         assert text.index("worse than forecast") < text.index("The value of new is")

@@ -119,6 +119,34 @@ def test_a_kill_under_serve_is_heard_at_once_and_not_again(served):
     assert heard(served, "killed", 1) == [alert]
 
 
+def test_a_kill_under_a_worker_is_heard_at_once(served):
+    job_file = fatal_job_in(served.folder / "on-worker")
+    job_file.with_name("die").touch()
+    worker = [
+        "prefect",
+        "worker",
+        "start",
+        "--pool",
+        "d2ope",
+        "--type",
+        "process",
+        "--install-policy",
+        "never",
+    ]
+    settings = served.environment | {
+        "PREFECT_WORKER_QUERY_SECONDS": "2",
+        "D2OPE_JOB": str(job_file),
+    }
+    with background(*worker, log=served.folder / "worker.log", **settings):
+        wait_for(lambda: served.api.get("/work_pools/d2ope").is_success)
+        deploy = [sys.executable, "-m", "prefect", "--no-prompt", "deploy", "--all"]
+        file = ["--prefect-file", WEBHOOK.with_name("prefect.yaml")]
+        subprocess.run([*deploy, *file], env=settings, cwd=WEBHOOK.parents[1], check=True)
+        assert run_served(served, "dosing") == "CRASHED"
+        (alert,) = heard(served, "on-worker", 1)
+    assert query(job_file.with_name("warehouse.duckdb"), STORED) == [(alert["run_id"], "crashed")]
+
+
 def test_a_kill_by_hand_is_heard_from_the_next_run_though_that_is_killed_too(served):
     job_file = fatal_job_in(served.folder / "by-hand")
     for _ in range(2):

@@ -97,7 +97,8 @@ def write_surface(lines):
 def store_examples(scratch, folder):
     attempt = Attempt(load_job(write_job(scratch, FULL_JOB, small_log(40))))
     attempt.finish(estimate_in_threads(attempt.problem(), attempt.job.estimator))
-    run = replace(attempt.run, settings=attempt.run.settings | {"warehouse": "warehouse.duckdb"})
+    relative = {"warehouse": "warehouse.duckdb", "file": "job.toml"}
+    run = replace(attempt.run, settings=attempt.run.settings | relative)
     deliver(replace(run, run_id="stored"), attempt.job.warehouse, None, 0)
     journal = Journal(attempt.job.warehouse)
     with journal.holding("waiting"):

@@ -4,14 +4,21 @@ import gzip
 import json
 import pickle
 import shutil
+from dataclasses import replace
+from datetime import timedelta
 
 import duckdb
 import pytest
-from made_up import query, result, run_in_process
+from made_up import query, result, run_in_process, save
 from released.fingerprinted import fingerprints
 from released.freeze import HERE, read_surface, surface
 
+from d2ope.core.follow_up import FollowUp
+from d2ope.jobs.attempt import new_run
+from d2ope.jobs.job import load_job
+from d2ope.warehouse.forecasts import with_forecast
 from d2ope.warehouse.journal import Journal
+from d2ope.warehouse.schema import own_names, scripts
 from d2ope.warehouse.stored import stored_run
 
 RELEASES = sorted(job.parent for job in HERE.glob("*/job.toml"))
@@ -47,6 +54,22 @@ def test_a_warehouse_and_its_undelivered_run_open_whole(release, tmp_path, cli):
         assert [r.estimate for r in read.results] == [r["estimate"] for r in written["results"]]
         assert read.comparisons[0].message == written["comparisons"][0]["message"]
         assert (len(read.results[0].segments), len(read.alerts)) == (2, 2)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_an_old_run_serves_as_a_forecast_and_every_view_opens(release, tmp_path):
+    warehouse, job_file = tmp_path / "warehouse.duckdb", shutil.copy(release / "job.toml", tmp_path)
+    warehouse.write_bytes(gzip.decompress((release / "warehouse.duckdb.gz").read_bytes()))
+    old, job = stored_run(warehouse, None, None, 0), load_job(job_file)
+    launch = FollowUp("candidate", old.started_at + timedelta(days=1))
+
+    found = with_forecast(launch, new_run(job), warehouse, job.schedule, 0)
+    save(warehouse, replace(new_run(job), status="succeeded", follow_up=found), 0)
+
+    recorded = query(warehouse, "SELECT forecast_run_id, forecast FROM ope.forecast_record")
+    assert recorded == [(old.run_id, old.results[0].estimate)]
+    counts = {name: query(warehouse, f"SELECT count(*) FROM ope.{name}") for name in own_names()}
+    assert counts["migrations"] == [(len(scripts("migrations")),)]
 
 
 def test_learners_and_simulators_written_for_the_first_release_run_unchanged(tmp_path, cli):

@@ -55,10 +55,10 @@ class Bands:
 
     def codes(self, values: Floats) -> Ints:
         """From stored values."""
-        found = values.astype(np.float64)
+        found: Floats | Ints = values
         if self.is_ordered:
             edges = (np.array(self.edges, dtype=float) - self.stored.centre) / self.stored.scale
-            found = np.searchsorted(edges, _widened(found), side="right")
+            found = np.searchsorted(edges, _widened(values.astype(np.float64)), side="right")
         return np.where(np.isnan(values), self.size - 1, found).astype(np.int16)
 
 

@@ -51,7 +51,8 @@ class Foresight:
 
     def under(self, actions: Ints) -> Outlook:
         """`actions` has the rule's own at each stored state."""
-        log, value = self.log, np.zeros(len(self.log.states))
+        log = self.log
+        value: Floats = np.zeros(len(log.states))
         if self.basis is None:
             return Outlook(value, np.ones(len(log)))
         acts, sample = actions != AS_LOGGED, Sample.logged(log)

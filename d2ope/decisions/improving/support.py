@@ -14,7 +14,7 @@ from d2ope.util.arrays import Flags, Floats, Ints
 CELL_DEPTH = 4
 # The χ² that a cut needs.
 CLEAR_CUT = 12.0
-# Among many actions each is rare. It is scarce only where it is this much rarer than usual.
+# Among many actions each is rare. Given examples, it is scarce only where it is so much rarer.
 RARER = 3.0
 
 
@@ -31,7 +31,9 @@ def lacks_support(
     chance = np.minimum(chance, rate)
     level = np.unique(chance, return_inverse=True)[1]
     examples = np.bincount(level, figures[:, 0]).cumsum()[level]
-    floor = min(1 / MAX_RATIO, np.average(is_taken, weights=counts) / RARER)
+    floor = 1 / MAX_RATIO
+    if examples.max() >= ENOUGH_EXAMPLES:
+        floor = min(floor, float(np.average(is_taken, weights=counts)) / RARER)
     return np.asarray((chance < floor) & (examples < ENOUGH_EXAMPLES))
 
 

@@ -13,14 +13,12 @@ from d2ope.decisions.planning.rows import Rows
 from d2ope.util.arrays import Floats, sum_by
 from d2ope.util.contingency import is_fixed_within
 
-# Visits are never taken to be below this share of the usual: a fitted weight near 0 is noise.
-LEAST_VISITS = 0.1
 # In exactly solved tasks, what a changed action does to later states added about half again.
 LATER_STATES = 1.5
 
 
-def paired_variance(rows: Rows, chance: float, agreeing: Floats | None) -> float:
-    """`agreeing` is as `agreement` gives it, or None if the real action is recorded."""
+def paired_variance(rows: Rows, chance: float, agreeing: Floats | None, visits: Floats) -> float:
+    """`agreeing` is None if the real action is recorded. `visits` are as `next_visits` gives."""
     new, old = (one.visits * one.delta for one in (rows.candidate, rows.baseline))
     of_new, of_old = rows.candidate.ratio, rows.baseline.ratio
     if agreeing is None:
@@ -30,7 +28,7 @@ def paired_variance(rows: Rows, chance: float, agreeing: Floats | None) -> float
         squares = agreeing * (new - old) ** 2
         squares += (of_new - agreeing) * new**2 / chance
         squares += (of_old - agreeing) * old**2 / (1 - chance)
-    return rows.noise(squares / next_visits(rows, chance)) + _from_starts(rows) + _from_units(rows)
+    return rows.noise(squares / visits) + _from_starts(rows) + _from_units(rows)
 
 
 def pooled_variance(rows: Rows, differences: Differences) -> float:
@@ -53,22 +51,6 @@ def agreement(rows: Rows) -> Floats:
         by_side = old.sample.target_probability, new.sample.target_probability * old.ratio
         both = np.where(as_logged(new.sample), *by_side)
     return np.asarray(np.minimum(both, np.minimum(new.ratio, old.ratio)))
-
-
-def next_visits(rows: Rows, chance: float) -> Floats:
-    """How much more often than this log the next would be in each row's state.
-
-    A mixture's visits are about the geometric mean of the two policies'. So a coin seldom gets to
-    where only a long run of one policy leads, and that is when an A/B test is better.
-    """
-    if not rows.log.gamma:
-        return np.ones(len(rows.log))
-    new, old, logged = (one.visits.clip(0) for one in (rows.candidate, rows.baseline, rows.logged))
-    floor = LEAST_VISITS * (chance * new + (1 - chance) * old)
-    mixed = (new + floor) ** chance * (old + floor) ** (1 - chance) / (1 + LEAST_VISITS)
-    least = LEAST_VISITS * rows.effective_horizon / 2
-    ratio = (mixed + least) / (logged + least)
-    return np.asarray(ratio / rows.mean(ratio))
 
 
 def fit_noise_factor(rows: Rows, seen_variance: float) -> float:

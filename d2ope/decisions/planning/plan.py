@@ -20,10 +20,12 @@ from d2ope.decisions.planning.differences import Differences, as_logged
 from d2ope.decisions.planning.goal import Goal
 from d2ope.decisions.planning.pace import Pace
 from d2ope.decisions.planning.rows import Rows
+from d2ope.decisions.planning.visits import next_visits
 from d2ope.diagnostics.reach import marking_condition
 from d2ope.diagnostics.verdict import PLAN
 from d2ope.estimator.looks import critical_value_for
 from d2ope.estimator.order import Blend
+from d2ope.util.arrays import Floats
 
 # With fewer effective rows of a policy's own choices, their noise is pooled with the others'.
 LEAST_TRIED = 20
@@ -93,6 +95,10 @@ class Planner:
         return self.rows.mean(self.differences.apart)
 
     @cached_property
+    def visits(self) -> Floats:
+        return next_visits(self.rows, self.goal.chance, self.settings.seed)
+
+    @cached_property
     def pace(self) -> Pace | None:
         return Pace.of(self.problem, self.lag)
 
@@ -158,13 +164,11 @@ class Planner:
         agreeing = coin.agreement(self.rows) * (usual[0] == usual[1])
         return self._flipping("coin_first", Differences.of_flips(apart, self.goal.chance), agreeing)
 
-    def _flipping(
-        self, name: WayName, differences: Differences, agreeing: np.ndarray | None
-    ) -> Way:
+    def _flipping(self, name: WayName, differences: Differences, agreeing: Floats | None) -> Way:
         rows, influence, chance = self.rows, self.lift.influence, self.goal.chance
         variance = pooled = coin.pooled_variance(rows, differences)
         if not self.doubt:
-            variance = coin.paired_variance(rows, chance, agreeing)
+            variance = coin.paired_variance(rows, chance, agreeing, self.visits)
             variance *= coin.fit_noise_factor(rows, float(influence.seen_variance) * self.present)
             # With rare rewards, the few rows that matter may hold none.
             variance = max(variance, pooled * influence.floor.applies)

@@ -13,6 +13,7 @@ from d2ope.core.transitions import Sample, Transitions
 from d2ope.estimator.chain import influence_on_mean
 from d2ope.estimator.row_sums import effective_count
 from d2ope.estimator.sums import Models, terms
+from d2ope.nuisance.features.basis import Basis
 from d2ope.nuisance.omega import on_basis
 from d2ope.nuisance.propensities.ratios import action_ratio
 from d2ope.util.arrays import Floats, Ints, sum_by
@@ -61,14 +62,12 @@ class Figures(NamedTuple):
 
     @classmethod
     def of(cls, chunk: Sample, models: Models) -> Figures:
-        omega = on_basis(models.omega)
-        assert omega is not None
         # With each row's state among the starts, its value comes back with theirs.
         starts = np.concatenate([chunk.state, chunk.start])
         found = terms(replace(chunk, start=starts, start_weight=None), models)
         values, start_value = np.split(found.start_value, [len(chunk)])
         visits = models.omega.weights(_on_policy(chunk))
-        ratio = action_ratio(chunk, omega.basis)
+        ratio = action_ratio(chunk, basis_of(models))
         return cls(ratio, visits, found.delta, found.q - values, start_value)
 
 
@@ -77,12 +76,16 @@ class Rows:
     """The two policies, and the one that made the log, on the same rows.
 
     A variance here is that for one transition. A log of n has 1 / n of it.
+
+    Attributes:
+        basis: One fold's features for `logged`.
     """
 
     log: Transitions
     candidate: PolicyRows
     baseline: PolicyRows
     logged: PolicyRows
+    basis: Basis
 
     @cached_property
     def transitions(self) -> float:
@@ -141,6 +144,12 @@ class Rows:
 
 def _noise(squares: Floats, weights: Floats, counts: Floats) -> float:
     return float(counts.sum() * (weights**2 / counts) @ squares / weights.sum() ** 2)
+
+
+def basis_of(models: Models) -> Basis:
+    omega = on_basis(models.omega)
+    assert omega is not None
+    return omega.basis
 
 
 def _on_policy(chunk: Sample) -> Sample:

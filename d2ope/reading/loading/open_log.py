@@ -54,15 +54,25 @@ class OpenLog:
         # A forked process cannot use polars, so there each `problem` reads the tables afresh.
         if not forks.inherited_polars():
             reading = partial(Reading, zone="UTC", notes=notes, scratch=scratch)
-            asked_of = spec, {}, gamma, reference is not None, None
+            has_reference = reference is not None
             with scratch.writing():
                 wanted = reading(selection_for(spec, {}, gamma))
-                log = read_rows(log, *asked_of, wanted, scratch, workers)
+                log = read_rows(log, spec, {}, gamma, has_reference, None, wanted, scratch, workers)
                 if reference is not None:
                     reference = as_frame(reference, "reference", reading(None))
-        known = {"reference": reference, "seed": seed, "minimize": minimize, "gamma": gamma}
-        means = {"findings": notes.findings, "scratch": scratch, "workers": workers}
-        return cls(partial(load_problem, log, spec, **known, **means), given, workers)
+        load = partial(
+            load_problem,
+            log,
+            spec,
+            gamma=gamma,
+            reference=reference,
+            seed=seed,
+            minimize=minimize,
+            findings=notes.findings,
+            scratch=scratch,
+            workers=workers,
+        )
+        return cls(load, given, workers)
 
     def problem(self, policies: Mapping[str, AnyPolicy], *, with_sql: bool = False) -> Problem:
         problem = self.load(policies, with_sql=with_sql)

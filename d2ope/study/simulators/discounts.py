@@ -63,7 +63,7 @@ class Discounts:
         return np.tile([0.6, 0.4], (len(states), 1))
 
     def _mean_reward(self, states: Floats, actions: Ints) -> Floats:
-        return 5 + 0.1 * states[:, 0] + 0.8 * actions - 2 * states[:, 1]
+        return np.asarray(5 + 0.1 * states[:, 0] + 0.8 * actions - 2 * states[:, 1])
 
     def _chance_of_waiting(self, states: Floats, actions: Ints) -> Floats:
         learns = 0.6 * actions * (states[:, 0] >= HEAVY_USE)
