@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.study.simulators.short_test import ShortTest
 
 ARMS = {"old": "constant:0", "new": "constant:1"}
@@ -59,36 +58,44 @@ def true_std_error(stores: int) -> float:
     return float(np.sqrt(4 * (STORE_SPREAD**2 * 13 / 12 / stores + 1 / SHOPPERS)))
 
 
-def _runs(name: str, run: Any, count: int, truth: float) -> pd.DataFrame:
-    runs = pd.DataFrame(saved_runs(name, run, range(FIRST_SEED, FIRST_SEED + count)))
+def store_study(stores: int, is_named: bool, errors: int) -> Study:
+    """`errors` is the true effect, in standard errors."""
+    name = f"stores-{stores}-{'named' if is_named else 'unnamed'}-{errors}"
+    run = partial(store_test, stores, is_named, errors * true_std_error(stores))
+    return Study(name, run, range(FIRST_SEED, FIRST_SEED + STORE_LOGS))
+
+
+STORE_CELLS = [(stores, is_named, 0) for stores in STORES for is_named in (True, False)]
+STORE_CELLS.append((STORES[-1], True, 4))
+STUDIES = {
+    name: Study(
+        f"short-test-{name}", partial(short_test, task), range(FIRST_SEED, FIRST_SEED + count)
+    )
+    for name, (task, count) in SHORT_TESTS.items()
+} | {cell: store_study(*cell) for cell in STORE_CELLS}
+
+
+def judged(study: Study, truth: float) -> pd.DataFrame:
+    runs = pd.DataFrame(study.runs())
     is_ok, covers = runs.verdict == "ok", (runs.lower <= truth) & (truth <= runs.upper)
     decides = is_ok & runs.decision.isin(["better", "worse"])
     return runs.assign(ok=is_ok, covers=covers, wrong=is_ok & ~covers, decides=decides)
 
 
-def report_short_tests() -> None:
-    print(
-        "| test | runs | true lift | mean estimate | standard error | covers | ok | ok and wrong |"
+def report() -> None:
+    print_headings(
+        *("test by customer", "runs", "true lift", "mean estimate", "standard error"),
+        *("covers", "ok", "ok and wrong"),
     )
     for name, (task, count) in SHORT_TESTS.items():
         truth = task.true_value(1) - task.true_value(0)
-        runs = _runs(f"short-test-{name}", partial(short_test, task), count, truth)
+        runs = judged(STUDIES[name], truth)
         means = runs[["estimate", "std_error", "covers", "ok", "wrong"]].mean()
-        print(f"| {name} | {count} |", *(f"{one:.2f} |" for one in (truth, *means)), flush=True)
-
-
-def report_store_tests() -> None:
-    print("| stores | named | effect | covers | ok | a decision with ok |")
-    cells = [(stores, is_named, 0) for stores in STORES for is_named in (True, False)]
-    for stores, is_named, errors in [*cells, (STORES[-1], True, 4)]:
-        name = f"stores-{stores}-{'named' if is_named else 'unnamed'}-{errors}"
-        effect = errors * true_std_error(stores)
-        runs = _runs(name, partial(store_test, stores, is_named, effect), STORE_LOGS, effect)
-        shares = (f"{one:.2f} |" for one in runs[["covers", "ok", "decides"]].mean())
-        print(f"| {stores} | {is_named} | {errors} |", *shares, flush=True)
-
-
-if __name__ == "__main__":
-    reports = {"customers": report_short_tests, "stores": report_store_tests}
-    for wanted in sys.argv[1:] or reports:
-        reports[wanted]()
+        print_row(name, count, truth, *means)
+    print_headings(
+        *("stores", "named as `unit`", "effect, in standard errors"),
+        *("covers", "ok", "a decision with ok"),
+    )
+    for stores, is_named, errors in STORE_CELLS:
+        runs = judged(STUDIES[stores, is_named, errors], errors * true_std_error(stores))
+        print_row(stores, is_named, errors, *runs[["covers", "ok", "decides"]].mean())

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.study.drawn import DrawnTask
 from d2ope.study.idle import IDLE_TIME, with_idle_columns
 
@@ -46,13 +46,13 @@ def run_once(seed: int) -> Record:
     return {"findings": sorted({one.code for one in result.findings if one.severity != "ok"})}
 
 
-def main() -> None:
-    raised = [set(run["findings"]) for run in saved_runs("false-alarms", run_once, SEEDS)]
-    print(f"The checks on an export fired on {sum(bool(one & OF_AN_EXPORT) for one in raised)}")
+STUDIES = {"drawn": Study("false-alarms", run_once, SEEDS)}
+
+
+def report() -> None:
+    raised = [set(run["findings"]) for run in STUDIES["drawn"].runs()]
+    print(f"\nThe checks on an export fired on {sum(bool(one & OF_AN_EXPORT) for one in raised)}")
     print(f"and any check on {sum(map(bool, raised))}, of {len(raised)} tasks.")
-    for code, count in Counter(code for one in raised for code in one).most_common():
-        print(f"| `{code}` | {count} |")
-
-
-if __name__ == "__main__":
-    main()
+    print_headings("warning", "tasks")
+    for code, count in sorted(Counter(code for one in raised for code in one).items()):
+        print_row(f"`{code}`", count)

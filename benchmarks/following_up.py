@@ -6,7 +6,6 @@ Each forecast is stored by a run of a job. Each look is the follow-up that a lat
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.alerts import for_follow_up
 from d2ope.jobs.attempt import Attempt
 from d2ope.jobs.follow_up import follow_up
@@ -121,8 +120,15 @@ def sequential(seed: int) -> Record:
     return {"steady": steady, "shifted": shifted, "doubts": sorted(doubts)}
 
 
-def report_single_decisions(seeds: range) -> None:
-    runs = saved_runs("follow-up-single", single_decisions, seeds)
+SEEDS = range(FIRST_SEED, FIRST_SEED + LAUNCHES)
+STUDIES = {
+    "single": Study("follow-up-single", single_decisions, SEEDS),
+    "sequential": Study("follow-up-sequential", sequential, SEEDS),
+}
+
+
+def report_single_decisions() -> None:
+    runs = STUDIES["single"].runs()
     counts = {
         "Steady, the alert fires at any look": [any(x["fires"] for x in r["looks"]) for r in runs],
         "A plain 95% test would, at any look": [
@@ -130,11 +136,11 @@ def report_single_decisions(seeds: range) -> None:
         ],
         "Another rule, the alert says so": [r["other_rule"]["names_the_rule"] for r in runs],
     }
-    _print(counts)
+    _print(f"single decisions, with {LOOKS} looks", counts)
 
 
-def report_sequential(seeds: range) -> None:
-    runs = saved_runs("follow-up-sequential", sequential, seeds)
+def report_sequential() -> None:
+    runs = STUDIES["sequential"].runs()
     steady = pd.DataFrame([run["steady"] for run in runs])
     truth = SEQUENTIAL.true_value(1, SEQUENTIAL.steps)
     counts = {
@@ -148,16 +154,16 @@ def report_sequential(seeds: range) -> None:
             (steady.refitted_forecast - truth).abs() < 2 * steady.refitted_std_error
         ),
     }
-    _print({name: list(flags) for name, flags in counts.items()})
-    print("Warnings:", sorted(code for run in runs for code in run["doubts"]))
+    _print("sequences, with one look", {name: list(flags) for name, flags in counts.items()})
+    print("\nWarnings:", sorted(code for run in runs for code in run["doubts"]))
 
 
-def _print(counts: dict[str, list[bool]]) -> None:
+def _print(heading: str, counts: dict[str, list[bool]]) -> None:
+    print_headings(heading, "launches")
     for name, flags in counts.items():
-        print(f"| {name} | {sum(flags)} of {len(flags)} |", flush=True)
+        print_row(name, f"{sum(flags)} of {len(flags)}")
 
 
-if __name__ == "__main__":
-    reports = {"single": report_single_decisions, "sequential": report_sequential}
-    for wanted in sys.argv[1:] or reports:
-        reports[wanted](range(FIRST_SEED, FIRST_SEED + LAUNCHES))
+def report() -> None:
+    report_single_decisions()
+    report_sequential()

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.util.arrays import Floats
 
-SEEDS = range(20_000, 20_100)
+SEEDS = range(20_000, 20_050)
 ROWS, BUYING = 3000, 0.1
 # What a buyer spends, and its mean.
 SPENDING: dict[str, tuple[Callable[[np.random.Generator], Floats], float]] = {
@@ -34,13 +34,14 @@ def run_once(name: str, seed: int) -> Record:
     }
 
 
-def main() -> None:
-    print("| rewards | warned | ok and wrong |\n| --- | --- | --- |")
-    for place, name in enumerate(SPENDING, 1):
-        runs = saved_runs(f"heavy-tails-{place}", partial(run_once, name), SEEDS)
-        warned, wrong = (np.mean([one[key] for one in runs]) for key in ("warned", "wrong"))
-        print(f"| {name} | {warned:.2f} | {wrong:.2f} |", flush=True)
+STUDIES = {
+    name: Study(f"heavy-tails-{place}", partial(run_once, name), SEEDS)
+    for place, name in enumerate(SPENDING, 1)
+}
 
 
-if __name__ == "__main__":
-    main()
+def report() -> None:
+    print_headings("rewards", "logs", "warned", "ok and wrong")
+    for name, study in STUDIES.items():
+        runs = study.runs()
+        print_row(name, len(runs), *(sum(run[key] for run in runs) for key in ("warned", "wrong")))

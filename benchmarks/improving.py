@@ -1,4 +1,4 @@
-"""`improve`: `python -m benchmarks.improving [million] [drawn] [far-sighted] [cost]`.
+"""The rules that `improve` learns, on drawn tasks and where a discount costs later.
 
 A rule's true lift comes from its SQL, run in plain DuckDB on the simulator's own states.
 """
@@ -6,10 +6,7 @@ A rule's true lift comes from its SQL, run in plain DuckDB on the simulator's ow
 from __future__ import annotations
 
 import re
-import resource
-import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -18,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.core.sql_columns import SqlColumn
 from d2ope.core.transitions import StateColumn, States
 from d2ope.decisions.improving.bands import Bands, codes_of
@@ -150,28 +147,6 @@ def drawn(seed: int) -> Record:
     }
 
 
-def report_drawn(first_seed: int = FIRST_SEED, tasks: int = TASKS) -> None:
-    runs = pd.DataFrame(saved_runs("improve-drawn", drawn, range(first_seed, first_seed + tasks)))
-    runs["covers"] = (runs.lower <= runs.truth) & (runs.truth <= runs.upper)
-    rules = runs[runs.lines > 0]
-    print(f"{len(rules)} of {len(runs)} tasks gave a rule, of {rules.lines.median():g} lines.")
-    for verdict, own in rules.groupby("verdict"):
-        print(f"{verdict}: {own.covers.sum()} of {len(own)} cover, {own.covers.mean():.3f}.")
-    worse = runs.truth < 0
-    print(f"Recommended: {runs.recommended.sum()}. Truly worse: {worse.sum()}.", end=" ")
-    print(f"Both: {(runs.recommended & worse).sum()}.")
-    print("| standard error of | tasks | median share | quartiles | the tree on the true Q |")
-    errors = {
-        "the whole log": runs.best_std_error,
-        "the held-out half": runs.best_std_error * 2**0.5,
-    }
-    for name, error in errors.items():
-        clear = runs[runs.best >= CLEAR * error]
-        low, middle, high = (clear.truth / clear.best).quantile([0.25, 0.5, 0.75])
-        of_tree = (clear.best_tree / clear.best).median()
-        print(f"| {name} | {len(clear)} | {middle:.2f} | {low:.2f} to {high:.2f} | {of_tree:.2f} |")
-
-
 def far_sighted(gamma: float, seed: int) -> Record:
     task = Discounts()
     found = d2ope.improve(task.log(seed), task.state, gamma, seed=seed, workers=1)
@@ -180,53 +155,39 @@ def far_sighted(gamma: float, seed: int) -> Record:
     return {"sql": found.sql, "is_best": bool((answers == best).fillna(False).all())}
 
 
-def report_far_sighted() -> None:
-    for gamma in (0.9, 0.0):
-        seeds = range(FIRST_SEED, FIRST_SEED + DISCOUNT_LOGS)
-        runs = saved_runs(f"improve-discounts-{gamma:g}", partial(far_sighted, gamma), seeds)
-        best = sum(run["is_best"] for run in runs)
-        print(f"With gamma {gamma:g}, {best} of {len(runs)} rules are the best.", runs[0]["sql"])
+DISCOUNTS = {
+    gamma: Study(
+        f"improve-discounts-{gamma:g}",
+        partial(far_sighted, gamma),
+        range(FIRST_SEED, FIRST_SEED + DISCOUNT_LOGS),
+    )
+    for gamma in (0.9, 0.0)
+}
+STUDIES = {
+    **DISCOUNTS,
+    "drawn": Study("improve-drawn", drawn, range(FIRST_SEED, FIRST_SEED + TASKS)),
+}
 
 
-def cpu_seconds(call: Callable[[], object]) -> float:
-    begun = time.process_time()
-    call()
-    return time.process_time() - begun
-
-
-def report_cost() -> None:
-    def task_of(seed: int, rows: int) -> tuple[DrawnTask, pd.DataFrame]:
-        task = DrawnTask(seed, -(-rows * 11 // (10 * DrawnTask(seed).traits.rows)))
-        return task, task.log.head(rows)
-
-    task, log = task_of(FIRST_SEED, 2000)
-    d2ope.improve(log, task.state, task.gamma, workers=1)
-    print("| gamma | columns | actions | propensities | compare | improve | ratio |")
-    for seed in range(FIRST_SEED, FIRST_SEED + 6):
-        task, log = task_of(seed, 20_000)
-        policies, asked = {"new": "columns:pi_*", "current": "logged"}, (task.state, task.gamma)
-        of_compare = cpu_seconds(partial(d2ope.compare, log, policies, *asked, workers=1))
-        of_improve = cpu_seconds(partial(d2ope.improve, log, *asked, workers=1))
-        traits = task.gamma, task.traits.columns, task.traits.actions, task.traits.propensities
-        seconds = (f"{one:.1f} |" for one in (of_compare, of_improve, of_improve / of_compare))
-        print("|", *(f"{one} |" for one in traits), *seconds, flush=True)
-
-
-def report_million() -> None:
-    task, rng = Discounts(), np.random.default_rng(FIRST_SEED)
-    log = task.log(FIRST_SEED, customers=1_000_000 // task.steps)
-    log = log.assign(**{f"x{at}": rng.normal(size=len(log)) for at in range(8)})
-    begun, found = time.process_time(), d2ope.improve(log, [*task.state, "x*"], 0.9, workers=2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(found, f"{len(log):,} rows: {time.process_time() - begun:.0f} s, {peak:.2f} GB", sep="\n")
-
-
-if __name__ == "__main__":
-    reports: dict[str, Callable[[], None]] = {
-        "million": report_million,
-        "drawn": report_drawn,
-        "far-sighted": report_far_sighted,
-        "cost": report_cost,
-    }
-    for wanted in sys.argv[1:] or reports:
-        reports[wanted]()
+def report() -> None:
+    runs = pd.DataFrame(STUDIES["drawn"].runs())
+    runs["covers"] = (runs.lower <= runs.truth) & (runs.truth <= runs.upper)
+    rules = runs[runs.lines > 0]
+    print(f"\n{len(rules)} of {len(runs)} tasks gave a rule, of {rules.lines.median():g} lines.")
+    print_headings("verdict", "rules", "cover", "truly worse", "recommended", "both")
+    for verdict, own in rules.groupby("verdict"):
+        flags = own.covers, own.truth < 0, own.recommended, own.recommended & (own.truth < 0)
+        print_row(verdict, len(own), *(one.sum() for one in flags))
+    print_headings(
+        *(f"the best gain is {CLEAR} standard errors of", "tabular tasks"),
+        *("median share of it", "quartiles", "the same for a tree on the true Q"),
+    )
+    errors = {"the whole log": 1.0, "the held-out half": 2**0.5}
+    for name, times in errors.items():
+        clear = runs[runs.best >= CLEAR * times * runs.best_std_error]
+        low, middle, high = (clear.truth / clear.best).quantile([0.25, 0.5, 0.75])
+        of_tree = (clear.best_tree / clear.best).median()
+        print_row(name, len(clear), middle, f"{low:.2f} to {high:.2f}", of_tree)
+    print_headings("discounts, with gamma", "logs", "the rule is the best one")
+    for gamma, study in DISCOUNTS.items():
+        print_row(gamma, len(study.seeds), sum(run["is_best"] for run in study.runs()))

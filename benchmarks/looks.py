@@ -1,7 +1,4 @@
-"""How often a daily look finds a difference between two policies of equal value.
-
-`python -m benchmarks.looks` gives the figures of docs/repeated-looks.md.
-"""
+"""How often a daily look finds a difference between two policies of equal value."""
 
 from __future__ import annotations
 
@@ -12,13 +9,13 @@ import pandas as pd
 from scipy.special import expit
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.estimator.looks import sequential_critical_value
 from d2ope.estimator.order import critical_value
 
 ROWS, LOOKS, STEPS = 4000, 8, 20
 FIRST_SEED = 20_000
-LOGS = {"bandit": 150, "sequential": 50}
+LOGS = {"bandit": 60, "sequential": 10}
 
 
 def make_log(seed: int, steps: int) -> pd.DataFrame:
@@ -79,25 +76,20 @@ def look_at_one_log(kind: str, seed: int) -> Record:
     return {"looks": looks}
 
 
-def main() -> None:
-    runs = {
-        kind: saved_runs(
-            f"looks-{kind}", partial(look_at_one_log, kind), range(FIRST_SEED, FIRST_SEED + count)
-        )
-        for kind, count in LOGS.items()
-    }
-    print(
-        "| logs | count | wrong with it | wrong without | width at the first look | at the last |"
+STUDIES = {
+    kind: Study(
+        f"looks-{kind}", partial(look_at_one_log, kind), range(FIRST_SEED, FIRST_SEED + count)
     )
-    for kind, records in {**runs, "all": [one for own in runs.values() for one in own]}.items():
+    for kind, count in LOGS.items()
+}
+
+
+def report() -> None:
+    print_headings("logs", "count", "wrong with `planned_transitions`", "wrong without")
+    for kind, study in STUDIES.items():
+        runs = study.runs()
         wrong = [
-            sum(any(look[key] for look in one["looks"]) for one in records)
+            sum(any(look[key] for look in run["looks"]) for run in runs)
             for key in ("decides", "would_decide")
         ]
-        widths = [max(one["looks"][at]["width_ratio"] for one in records) for at in (0, -1)]
-        cells = [kind, len(records), *(f"{n} ({n / len(records):.1%})" for n in wrong), *widths]
-        print("|", " | ".join(map(str, cells)), "|")
-
-
-if __name__ == "__main__":
-    main()
+        print_row(kind, len(runs), *wrong)

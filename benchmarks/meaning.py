@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 
 SEEDS = range(20_000, 20_050)
 ROWS, STEPS, GAMMA = 3000, 15, 0.8
@@ -196,16 +196,20 @@ def run_once(name: str, seed: int) -> Record:
     }
 
 
-def main() -> None:
-    print("| fault | warning | found | mean error / s.e. | its spread | found where harmful |")
-    for name, (make, code) in FAULTS.items():
-        runs = saved_runs(f"meaning-{make.__name__}", partial(run_once, name), SEEDS)
+STUDIES = {
+    name: Study(f"meaning-{make.__name__}", partial(run_once, name), SEEDS)
+    for name, (make, _) in FAULTS.items()
+}
+
+
+def report() -> None:
+    print_headings(
+        *("fault", "warning", "found", "mean error / standard error", "its spread"),
+        f"found where it moves the answer by {HARMFUL} standard errors",
+    )
+    for name, (_, code) in FAULTS.items():
+        runs = STUDIES[name].runs()
         found, errors = ([one[key] for one in runs] for key in ("found", "error"))
         figures = np.mean(found), np.mean(errors), np.std(errors, ddof=1)
         harmful = [one["found"] for one in runs if abs(one["error"]) >= HARMFUL]
-        shown = "{:.2f} | {:+.1f} | {:.1f}".format(*figures)
-        print(f"| {name} | `{code}` | {shown} | {sum(harmful)} of {len(harmful)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        print_row(name, f"`{code}`", *figures, f"{sum(harmful)} of {len(harmful)}")

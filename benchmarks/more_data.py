@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.core.settings import Settings
 from d2ope.decisions.lifts import Pair, lift_of
 from d2ope.decisions.more_data import POWER, Narrowing, data_factor
@@ -26,7 +26,6 @@ TASK = Shifting()
 SIZES = {
     "small": (20, 8, range(90_000, 90_012)),
     "small-split-once": (20, 16, range(90_100, 90_112)),
-    "large": (2500, 4, range(90_000, 90_002)),
 }
 
 
@@ -46,13 +45,15 @@ def run_once(episodes: int, times: int, seed: int) -> Record:
     return {"rows": first.transitions, "data_factor": data_factor(decided, 0.0, first)}
 
 
-def main() -> None:
-    print("| rows | the larger log | `data_factor`: median | least | most |")
-    for name, (episodes, times, seeds) in SIZES.items():
-        runs = saved_runs(f"more-data-{name}", partial(run_once, episodes, times), seeds)
+STUDIES = {
+    times: Study(f"more-data-{name}", partial(run_once, episodes, times), seeds)
+    for name, (episodes, times, seeds) in SIZES.items()
+}
+
+
+def report() -> None:
+    print_headings("rows", "runs", "the larger log", "`data_factor`: median", "least", "most")
+    for times, study in STUDIES.items():
+        runs = study.runs()
         factors = np.quantile([run["data_factor"] for run in runs], [0.5, 0, 1])
-        print(f"| {runs[0]['rows']:,.0f} | {times} |", *(f"{one:.1f} |" for one in factors))
-
-
-if __name__ == "__main__":
-    main()
+        print_row(f"{runs[0]['rows']:,.0f}", len(runs), times, *factors)

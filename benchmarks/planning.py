@@ -5,7 +5,6 @@ The plan is asked for the task's true lift. Each first log serves `RUNS_A_PLAN` 
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -15,7 +14,7 @@ import pandas as pd
 from scipy.stats import ttest_ind
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.policies import only_where
 from d2ope.study.simulators.twins import Chances, Churn, Coupons, Heating, Machine, Stock, Twins
 from d2ope.util.arrays import Floats
@@ -143,10 +142,16 @@ def ab_test_need(cell: Cell) -> float:
     return float(high * np.dot(shares, [len(log) for log in logs]) / AB_EPISODES)
 
 
-def report(name: str, first_seed: int = FIRST_SEED) -> pd.DataFrame:
-    cell = CELLS[name]
-    seeds = range(first_seed, first_seed + cell.runs)
-    runs = pd.DataFrame(saved_runs(f"planning-{name}", partial(run_once, cell), seeds))
+STUDIES = {
+    name: Study(
+        f"planning-{name}", partial(run_once, cell), range(FIRST_SEED, FIRST_SEED + cell.runs)
+    )
+    for name, cell in CELLS.items()
+}
+
+
+def report_cell(name: str) -> pd.DataFrame:
+    cell, runs = CELLS[name], pd.DataFrame(STUDIES[name].runs())
     truth = true_lift(cell)
     runs = runs.assign(
         found=runs.decision == "better",
@@ -160,15 +165,15 @@ def report(name: str, first_seed: int = FIRST_SEED) -> pd.DataFrame:
         (runs.transitions / runs.as_now.astype(float)).median(),
     )
     figures = [*ratios, *runs[["is_rough", "found", "ok", "covers"]].mean()]
-    row = f"| {name} | {cell.runs} | {runs.transitions.median():,.0f} |"
-    print(row, *(f"{one:.2f} |" for one in figures), flush=True)
+    print_row(name, cell.runs, f"{runs.transitions.median():,.0f}", *figures)
     return runs
 
 
-if __name__ == "__main__":
-    print(
-        "| cell | runs | transitions | planned / reported standard error | planned / real error "
-        "| A/B: planned / real | rows, against logging on | rough | found | ok | covers |"
+def report() -> None:
+    print_headings(
+        *("cell", "runs", "transitions", "planned / reported standard error"),
+        *("planned / real error", "A/B test: planned / real", "rows, over those of logging on"),
+        *("rough", "found", "ok", "covers"),
     )
-    every = pd.concat(map(report, sys.argv[1:] or CELLS))
-    print("Pooled:", every[["found", "ok", "covers"]].mean().round(3).to_dict())
+    every = pd.concat(map(report_cell, CELLS))
+    print_row("pooled", len(every), *[""] * 6, *every[["found", "ok", "covers"]].mean())

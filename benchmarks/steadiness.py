@@ -12,20 +12,14 @@ import pandas as pd
 from scipy.special import expit
 
 import d2ope
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.study.plan import make_simulator
 
 SEEDS = range(20_000, 20_010)
 USERS, DAYS = 350, 30
 HERE = Path(__file__).parent
 PLAN = tomllib.loads((HERE / "coverage.toml").read_text())["cells"]
-# The study's ten main cells.
-CELLS = [
-    *(f"diabetes-{size}" for size in ("10", "20", "100", "20-temperature-2", "3-long")),
-    *(f"cartpole-temperature-{temperature}" for temperature in (1.5, 2, 3)),
-    "shifting",
-    "sepsis",
-]
+CELLS = ["diabetes-20", "cartpole-temperature-2", "shifting"]
 
 
 def messages(seed: int) -> pd.DataFrame:
@@ -67,14 +61,13 @@ def run_once(name: str, seed: int) -> Record:
     return {key: [round(one.estimate, 5), round(one.std_error, 5)] for key, one in found.items()}
 
 
-def main() -> None:
-    print("| log | value | lift |\n| --- | --- | --- |")
-    for name in ["users", *CELLS]:
-        runs = saved_runs(f"steadiness-{name}", partial(run_once, name), SEEDS)
-        found = (np.array([one[key] for one in runs]).T for key in ("value", "lift"))
-        spreads = [estimates.std(ddof=1) / errors.mean() for estimates, errors in found]
-        print("| {} | {:.2f} | {:.2f} |".format(name, *spreads), flush=True)
+STUDIES = {
+    name: Study(f"steadiness-{name}", partial(run_once, name), SEEDS) for name in ["users", *CELLS]
+}
 
 
-if __name__ == "__main__":
-    main()
+def report() -> None:
+    print_headings("log", "value", "lift")
+    for name, study in STUDIES.items():
+        found = (np.array([run[key] for run in study.runs()]).T for key in ("value", "lift"))
+        print_row(name, *(estimates.std(ddof=1) / errors.mean() for estimates, errors in found))

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import d2ope
-from benchmarks.choosing.tasks import HalfExplored, Loyalty
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.choosing.tasks import SEEDS, HalfExplored, Loyalty
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.policies import only_where
 from d2ope.study.simulators import Shifting
 from d2ope.study.simulators.base import Task
@@ -67,15 +67,23 @@ def run(kind: str, explores: bool, seed: int) -> Record:
     }
 
 
-def report(seeds: range) -> None:
-    print("| task | log | lift covers | parts cover | all at once | ok | mean error | its spread |")
-    for kind in EDGE:
-        for explores, log in ((True, "explored"), (False, "confined")):
-            runs = saved_runs(f"only-where-{kind}-{log}", partial(run, kind, explores), seeds)
-            covers, errors, ok = (
-                np.array([r[key] for r in runs]) for key in ("covers", "errors", "ok")
-            )
-            parts = covers[:, 1:]
-            figures = covers[:, 0].mean(), parts.mean(), parts.all(axis=1).mean(), ok.mean()
-            figures += errors.mean(), errors.std()
-            print(f"| {kind} | {log} |", *(f"{one:.2f} |" for one in figures), flush=True)
+STUDIES = {
+    (kind, log): Study(f"only-where-{kind}-{log}", partial(run, kind, explores), SEEDS)
+    for kind in EDGE
+    for explores, log in ((True, "explored"), (False, "confined"))
+}
+
+
+def report() -> None:
+    print_headings(
+        *("task", "log", "lift covers", "parts cover", "all parts at once", "ok"),
+        *("mean error / standard error", "its spread"),
+    )
+    for cell, study in STUDIES.items():
+        runs = study.runs()
+        covers, errors, ok = (
+            np.array([run[key] for run in runs]) for key in ("covers", "errors", "ok")
+        )
+        parts = covers[:, 1:]
+        figures = covers[:, 0].mean(), parts.mean(), parts.all(axis=1).mean(), ok.mean()
+        print_row(*cell, *figures, errors.mean(), errors.std())

@@ -11,6 +11,7 @@ from d2ope.study.simulators import Shifting
 from d2ope.study.simulators.tabular import Tables, TabularTask
 from d2ope.util.arrays import Floats
 
+SEEDS = range(128_500, 128_600)
 LEVELS = 16
 THRESHOLDS = range(1, LEVELS)
 ROWS, STEPS = 3200, 20

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import d2ope
-from benchmarks.choosing.tasks import THRESHOLDS, Loyalty, Offer
-from benchmarks.saved_runs import Record, saved_runs
+from benchmarks.choosing.tasks import SEEDS, THRESHOLDS, Loyalty, Offer
+from benchmarks.saved_runs import Record, Study, print_headings, print_row
 from d2ope.policies import vary
 
 TASKS = {"single": Offer, "sequential": Loyalty}
@@ -47,18 +47,25 @@ def run(kind: str, has_effect: bool, seed: int) -> Record:
     }
 
 
-def report(seeds: range) -> None:
-    for kind in TASKS:
-        runs = pd.DataFrame(saved_runs(f"choosing-{kind}", partial(run, kind, True), seeds))
-        print(f"{kind}: {len(runs)} logs, median {runs.contenders.median():g} contenders")
-        for column in ("holds_best", "ships", "covers", "clear_best_chosen"):
-            print(f"  {column}: {runs[column].sum():.0f} of {runs[column].count()}")
-        print(f"  far behind, and ruled out: {runs.ruled_out.sum()} of {runs.far_behind.sum()}")
-        print(f"  share of the best gain: median {runs.share_of_gain.median():.2f}", flush=True)
+STUDIES = {
+    (kind, has_effect): Study(
+        f"choosing-{kind}" + "-equal" * (not has_effect), partial(run, kind, has_effect), SEEDS
+    )
+    for kind in TASKS
+    for has_effect in (True, False)
+}
 
 
-def report_equals(seeds: range) -> None:
-    """Where no action has any effect."""
+def report() -> None:
+    print_headings(
+        *("task", "median contenders", "they hold the best", "one is recommended"),
+        *("its lift is covered", "a clear best is recommended", "one far behind is ruled out"),
+        *("median share of the best gain", "with no effect, one is recommended"),
+    )
     for kind in TASKS:
-        runs = pd.DataFrame(saved_runs(f"choosing-{kind}-equal", partial(run, kind, False), seeds))
-        print(f"{kind}, all equal: one is recommended in {runs.ships.sum()} of {len(runs)}")
+        runs, equal = (pd.DataFrame(STUDIES[kind, one].runs()) for one in (True, False))
+        flags = [runs.holds_best, runs.ships, runs.covers, runs.clear_best_chosen, equal.ships]
+        *counts, of_equal = (f"{one.sum():.0f} of {one.count()}" for one in flags)
+        behind = f"{runs.ruled_out.sum()} of {runs.far_behind.sum()}"
+        share = runs.share_of_gain.median()
+        print_row(kind, f"{runs.contenders.median():g}", *counts, behind, share, of_equal)

@@ -1,4 +1,4 @@
-"""The flags that say how to read a log, which `evaluate` and `check` share."""
+"""The flags that say how to read a log, which several commands share."""
 
 import functools
 import inspect
@@ -26,7 +26,9 @@ LogArgument = Annotated[
 ]
 TableOption = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="The table of a database, or the sheet of a workbook."),
+    typer.Option(
+        metavar="NAME", help="A DuckDB, SQLite or PostgreSQL table, a sheet, or an R data frame."
+    ),
 ]
 
 

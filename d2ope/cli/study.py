@@ -23,23 +23,33 @@ def study(
     ] = None,
     simulator: Annotated[
         list[str] | None,
-        typer.Option(help="A built-in name, gymnasium:ID or python:module:factory. Repeats."),
+        typer.Option(
+            metavar="NAME", help="A built-in name, gymnasium:ID or python:module:factory. Repeats."
+        ),
     ] = None,
     episodes: Annotated[
-        list[int] | None, typer.Option(help="Episodes in a log. Repeats. [default: 20]")
+        list[int] | None,
+        typer.Option(metavar="N", help="Episodes in a log. Repeats. [default: 20]"),
     ] = None,
     also: Annotated[
-        list[str] | None, typer.Option(help="A baseline to run as well. Repeats.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Another estimator, as for evaluate. Repeats."),
     ] = None,
     runs: Annotated[
-        int | None, typer.Option(help="Runs in each cell. [default: the plan's, or 200]")
+        int | None,
+        typer.Option(metavar="N", help="Runs in each cell. [default: the plan's, or 200]"),
     ] = None,
-    only: Annotated[list[str] | None, typer.Option(help="Run only this cell. Repeats.")] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="CELL", help="Run only this cell. Repeats.")
+    ] = None,
     out: Annotated[
-        Path, typer.Option("--output", "--out", "-o", help="Where runs, tables and plots are kept.")
+        Path,
+        typer.Option(
+            "--output", "--out", "-o", metavar="DIR", help="Where runs, tables and plots are kept."
+        ),
     ] = Path("d2ope-study"),
     workers: Annotated[
-        int | None, typer.Option(min=1, help="Processes. [default: all cores]")
+        int | None, typer.Option(min=1, metavar="N", help="Processes. [default: all cores]")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:

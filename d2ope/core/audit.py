@@ -107,8 +107,8 @@ class Audit:
         mean_wait: The seconds from one decision of an episode to the next.
         unnamed_time: The column that gave the periods, if the user did not name it.
         launch: None unless a job's shipped policy went live in the course of the log.
-        kept_share: That of the held-out rows whose own terms are kept, to judge how much a hidden
-            confounder could matter. `keeps_states` adds what a yardstick for it needs.
+        kept_share: The share of held-out rows whose weight and TD error are kept, to judge how much
+            a hidden confounder could matter. `keeps_states` adds what a yardstick for it needs.
     """
 
     groupings: Groupings = field(default_factory=Groupings)

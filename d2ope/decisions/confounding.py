@@ -77,6 +77,6 @@ def strength_for(bias: float, scale: float) -> float:
     return 2 * bias / (bias + math.hypot(bias, 2 * scale)) if bias > 0 else 0.0
 
 
-def room_to_the_line(decision: Decision, lower: float, upper: float, margin: float) -> float:
-    """How far the gain's nearer end lies from the line that the decision rests on."""
+def bias_to_undo(decision: Decision, lower: float, upper: float, margin: float) -> float:
+    """The least bias that would undo the decision: from the gain's nearer end to its threshold."""
     return {"better": lower, "no_worse": lower + margin, "worse": -upper}.get(decision, 0.0)

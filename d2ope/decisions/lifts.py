@@ -134,10 +134,10 @@ def decided(
 
 def with_robustness(found: Comparison, scale: float, minimize: bool) -> Comparison:
     ends = (-found.upper, -found.lower) if minimize else (found.lower, found.upper)
-    room = confounding.room_to_the_line(found.decision, *ends, found.margin)
+    bias = confounding.bias_to_undo(found.decision, *ends, found.margin)
     # No confounder can part two policies that act alike.
     is_safe = not scale and found.decision == "no_worse"
-    return replace(found, robustness=1.0 if is_safe else confounding.strength_for(room, scale))
+    return replace(found, robustness=1.0 if is_safe else confounding.strength_for(bias, scale))
 
 
 def contrast_warning(pair: Pair, lift: Blend, half: float, margin: float) -> ContrastWarning | None:
@@ -219,10 +219,10 @@ def _relative(
     """The lift over |baseline| with Fieller's interval, unless the baseline could be 0."""
     size, below = abs(baseline.estimate), np.sign(baseline.estimate) * baseline_reach
     above = lift.influence.vector * half / (lift.std_error or 1.0)
-    room = size**2 - below @ below
-    if room <= 0 or baseline.lower <= 0 <= baseline.upper:
+    denominator = size**2 - below @ below
+    if denominator <= 0 or baseline.lower <= 0 <= baseline.upper:
         return None, None, None
     # The ends solve (lift - ratio * size)² = ‖above - ratio * below‖².
-    middle = (lift.estimate * size - above @ below) / room
-    half_width = np.sqrt(max(0.0, middle**2 - (lift.estimate**2 - half**2) / room))
+    middle = (lift.estimate * size - above @ below) / denominator
+    half_width = np.sqrt(max(0.0, middle**2 - (lift.estimate**2 - half**2) / denominator))
     return lift.estimate / size, float(middle - half_width), float(middle + half_width)

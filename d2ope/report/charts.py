@@ -21,8 +21,8 @@ class Axis:
     @classmethod
     def over(cls, values: Sequence[float]) -> Axis:
         low, high = min(values), max(values)
-        room = max(0.08 * (high - low), 1e-6 * max(abs(low), abs(high))) or 1.0
-        return cls(low - room, high + room)
+        padding = max(0.08 * (high - low), 1e-6 * max(abs(low), abs(high))) or 1.0
+        return cls(low - padding, high + padding)
 
     def __call__(self, value: float) -> float:
         return round(min(100.0, max(0.0, 100 * (value - self.low) / (self.high - self.low))), 2)

@@ -58,7 +58,7 @@ def specs_of(settings: Mapping[str, Any], names: Sequence[str]) -> Specs | None:
     """Those of a run's policies, with any numbers of `vary` filled in. None if one is code."""
     found: dict[str, Any] = {}
     for name, entry in settings.get("policies", {}).items():
-        table = {"spec": entry} if isinstance(entry, str) else entry
+        table: Specs = {"spec": entry} if isinstance(entry, str) else entry
         if table["spec"] != FUNCTION:
             policy = table["spec"]
             policy = only_where(table["only_where"], policy) if "only_where" in table else policy

@@ -39,7 +39,7 @@ class Goal:
 
 
 def _number(value: object) -> float:
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    return float(value) if not isinstance(value, bool) and isinstance(value, Real) else math.nan
 
 
 def check_pair(names: Collection[str], candidate: str | None = None) -> None:

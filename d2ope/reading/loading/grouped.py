@@ -1,8 +1,8 @@
 """A grouped export, made to stand in for its raw rows.
 
-Each row's decisions are dealt at random into a few hands, and what one hand gets of one row stays
-one weighted row. The hands are then independent samples of the raw log, which folds can hold out.
-However large the counts, there are at most so many rows for each of the export's.
+Each row's decisions are dealt at random into a few clusters, and what one cluster gets of one row
+stays one weighted row. The clusters are then independent samples of the raw log, which folds can
+hold out. However large the counts, each row of the export gives at most one row to a cluster.
 """
 
 from __future__ import annotations
@@ -17,23 +17,23 @@ from d2ope.core.transitions import Transitions
 from d2ope.util.contingency import joint_codes
 from d2ope.util.keys import mixed
 
-# A short export gets more hands, so that the models have rows enough to learn from.
-HANDS, ROWS_WANTED = (20, 400), 20_000
+# A short export gets more clusters, so that the models have rows enough to learn from.
+CLUSTERS, ROWS_WANTED = (20, 400), 20_000
 MANY_AVERAGES, UNIQUE_SHARE = 20, 0.8
 
 
-def hands_for(rows: int) -> int:
-    return int(np.clip(ROWS_WANTED // max(rows, 1), *HANDS))
+def cluster_count(rows: int) -> int:
+    return int(np.clip(ROWS_WANTED // max(rows, 1), *CLUSTERS))
 
 
-def dealt_out(partition: Partition, hands: int, seed: int) -> Partition:
-    """Each new row is an episode, and each hand a unit."""
+def dealt_out(partition: Partition, clusters: int, seed: int) -> Partition:
+    """Deal the decisions into clusters. Each new row is an episode, and each cluster a unit."""
     log = partition.log
     keys = partition.episodes.key[log.episode]
     rng = np.random.default_rng([seed % 2**63, *keys[:1]])
-    dealt = rng.multinomial(log.counts.astype(np.int64), np.full(hands, 1 / hands)).T
-    hand, row = np.nonzero(dealt)
-    count, own = dealt[hand, row].astype(float), np.arange(len(row))
+    dealt = rng.multinomial(log.counts.astype(np.int64), np.full(clusters, 1 / clusters)).T
+    cluster, row = np.nonzero(dealt)
+    count, own = dealt[cluster, row].astype(float), np.arange(len(row))
     weight, are_fixed = (log.row_weights / log.counts)[row] * count, log.start_episode is None
     # Each gets its own copy of its state. A model could tell shared ones apart by their rounding.
     others = np.append(partition.points, log.start if are_fixed else own[:0])
@@ -45,7 +45,7 @@ def dealt_out(partition: Partition, hands: int, seed: int) -> Partition:
         next_state=own,
         start=later[len(partition.points) :] if are_fixed else own,
         episode=own,
-        episode_unit=joint_codes(hand),
+        episode_unit=joint_codes(cluster),
         weight=weight,
         count=count,
     )
@@ -56,7 +56,7 @@ def dealt_out(partition: Partition, hands: int, seed: int) -> Partition:
         log=log,
         outcomes={name: rewards[row] for name, rewards in partition.outcomes.items()},
         points=later[: len(partition.points)],
-        episodes=EpisodeKeys(mixed(keys[row], hand), hand, np.ones_like(own)),
+        episodes=EpisodeKeys(mixed(keys[row], cluster), cluster, np.ones_like(own)),
     )
 
 

@@ -15,7 +15,7 @@ from d2ope.errors import InputError
 from d2ope.policies.ask import ask
 from d2ope.policies.question import Question
 from d2ope.policies.specs import Policy
-from d2ope.reading.loading.grouped import dealt_out, hands_for, warn_of_averages
+from d2ope.reading.loading.grouped import cluster_count, dealt_out, warn_of_averages
 from d2ope.reading.loading.periods import find_periods
 from d2ope.reading.loading.q_points import states_of
 from d2ope.reading.loading.segments import find_groups
@@ -34,7 +34,7 @@ from d2ope.util.arrays import Floats
 
 
 class Checked(NamedTuple):
-    """A piece whose policies have not been asked yet. `hands` is as for `dealt_out`."""
+    """A piece whose policies have not been asked yet. `clusters` is as for `dealt_out`."""
 
     piece: Piece
     decisions: Decisions
@@ -43,12 +43,12 @@ class Checked(NamedTuple):
     outcomes: dict[str, Floats]
     layout: Layout
     period_starts: tuple[str, ...]
-    hands: int
+    clusters: int
 
 
 @dataclass(frozen=True)
 class Reader:
-    """All that the pieces of one log have in common. The first that is read takes the others."""
+    """Turns each piece of one log into checked transitions, with the same options and policies."""
 
     spec: LogSpec
     gamma: float
@@ -82,10 +82,10 @@ class Reader:
         outcomes = {name: rewards_of(name, decisions, arranged, notes) for name in roles.outcomes}
         period, period_starts = find_periods(decisions, arranged, piece.packed, notes)
         log = replace(log, period=period)
-        hands = notes.settled("hands", lambda: hands_for(len(log)))
+        clusters = notes.settled("clusters", lambda: cluster_count(len(log)))
         if log.count is not None and is_first:
             warn_of_averages(log, roles.reward, notes)
-        return Checked(piece, decisions, arranged, log, outcomes, layout, period_starts, hands)
+        return Checked(piece, decisions, arranged, log, outcomes, layout, period_starts, clusters)
 
     def with_roles(self, piece: Piece, notes: Notes) -> tuple[Rows, Roles]:
         is_window = piece.decided is not None and piece.numbers is None
@@ -125,7 +125,7 @@ class Reader:
             regions=regions,
             region_names=region_names,
         )
-        return asked if log.count is None else dealt_out(asked, checked.hands, self.seed)
+        return asked if log.count is None else dealt_out(asked, checked.clusters, self.seed)
 
 
 def episode_keys(checked: Checked) -> EpisodeKeys:
