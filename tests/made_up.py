@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 
 import duckdb
 import numpy as np
@@ -117,6 +118,15 @@ def comparison(policy="candidate", decision="better", **fields):
     rest = {"baseline": "current", "segment": None, "order": 1, "margin": 0.0, "verdict": "ok"}
     said = {"decision": decision, "data_factor": None, "message": f"{policy} is {decision}."}
     return Comparison(policy=policy, **figures | relative | rest | said | fields)
+
+
+def as_stored(evaluation):
+    """The warehouse holds actions as text."""
+    changes = [
+        replace(one, from_action=str(one.from_action), to_action=str(one.to_action))
+        for one in evaluation.changes
+    ]
+    return replace(evaluation, changes=tuple(changes))
 
 
 def run(*results, **facts):

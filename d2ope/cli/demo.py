@@ -18,6 +18,7 @@ from d2ope.util.text import printable
 
 if TYPE_CHECKING:
     from d2ope.study.simulators import Diabetes
+    from d2ope.study.simulators.base import PolicyFunction
 
 EPISODES = 20
 DEFAULT_FOLDER = "d2ope-demo"
@@ -38,10 +39,12 @@ table = "start_states"          # the patients whom the values are for
 [policies]
 candidate = "columns:pi_*"      # a new dosing rule, which never ran
 current = "logged"              # the rule that made the log
+when_high = {{ spec = "columns:pi_*", only_where = "glucose_now > 160" }}
+sliding_scale = "sql:if(glucose_now > 150, 4, if(glucose_now > 120, 2, 0))"
 """
 
 NEXT_STEPS = """\
-The results are in ope.latest_estimates of {warehouse}, which any DuckDB client opens.
+The results are in ope.latest_choices of {warehouse}, which any DuckDB client opens.
 To try a policy of your own, add it to the job file and run `d2ope run {job_file}`.
 """
 
@@ -54,7 +57,7 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Which log to simulate.")] = 0,
     as_json: JsonFlag = False,
 ) -> None:
-    """Run a job on a simulated log, and compare with the true values."""
+    """Choose among dosing rules on a simulated log, beside their true values."""
     from concurrent.futures import ThreadPoolExecutor
 
     from d2ope.jobs.job import load_job
@@ -66,7 +69,7 @@ def demo(
         simulator = Diabetes()
         job_file = _build(folder, simulator, seed)
         # The rollouts run while Prefect starts.
-        policies = {"candidate": simulator.target, "current": simulator.logging_policy}
+        policies = _for_rollouts(simulator)
         rolled_out = background.map(simulator.true_value, policies.values())
         job = load_job(job_file)
         finished = run_flow(job, meter)
@@ -79,6 +82,21 @@ def demo(
     print_results(finished.evaluation, as_json, details=about, true_values=true_values)
     if not as_json:
         typer.echo(printable(f"The report is {page}"))
+
+
+def _for_rollouts(simulator: Diabetes) -> dict[str, PolicyFunction]:
+    """The job's policies, as functions that the simulator can follow."""
+    import numpy as np
+
+    from d2ope.study.simulators.diabetes import DOSES
+
+    new, usual = simulator.target, simulator.logging_policy
+    return {
+        "candidate": new,
+        "current": usual,
+        "when_high": lambda rows: np.where(rows[["glucose_now"]] > 160, new(rows), usual(rows)),
+        "sliding_scale": lambda rows: np.eye(DOSES)[2 * np.digitize(rows.glucose_now, [120, 150])],
+    }
 
 
 def _new_folder(asked: Path | None) -> Path:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, get_args
 
 import typer
 
 from d2ope.cli import gate
 from d2ope.cli.log_options import LogArgument, LogOptions, with_log_options
 from d2ope.cli.output import JsonFlag, print_results, progress
+from d2ope.core.labels import BaselineEstimator
 
 
 @with_log_options
@@ -54,7 +55,11 @@ def evaluate(
         str, typer.Option(metavar="N", help="Splits into folds to average.")
     ] = "auto",
     also: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Another estimator to run. Repeats.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help=f"Another estimator: {', '.join(get_args(BaselineEstimator))}. Repeats.",
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(help="Fixes the folds and every fit.")] = 0,
     workers: Annotated[

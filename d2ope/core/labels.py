@@ -1,9 +1,20 @@
-"""What actions are called."""
+"""What actions and estimators are called."""
 
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 Label: TypeAlias = bool | int | float | str
+BaselineEstimator = Literal[
+    "fqe",
+    "drl",
+    "mis",
+    "pdis_bootstrap",
+    "pdis_bernstein",
+    "snpdis_bootstrap",
+    "snpdis_bernstein",
+    "coindice",
+    "pair_network",
+]
 
 # The policy that made the log, and its one action: whatever was done.
 LOGGED = "logged"

@@ -15,22 +15,12 @@ from pydantic import (
     field_validator,
 )
 
+from d2ope.core.labels import BaselineEstimator
 from d2ope.errors import InputError
 from d2ope.util.text import plain
 from d2ope.util.validation import Names, no_boolean, suggestion
 
 MAX_ORDER = 8
-BaselineEstimator = Literal[
-    "fqe",
-    "drl",
-    "mis",
-    "pdis_bootstrap",
-    "pdis_bernstein",
-    "snpdis_bootstrap",
-    "snpdis_bernstein",
-    "coindice",
-    "pair_network",
-]
 Margin = Annotated[FiniteFloat, Field(ge=0), BeforeValidator(no_boolean)]
 
 

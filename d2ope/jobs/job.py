@@ -273,7 +273,9 @@ def _refuse_misplaced_keys(data: Mapping[str, Any], file: Path) -> None:
         given = data.get(table) if table else data
         for key in given if isinstance(given, Mapping) else ():
             home = next((name for name, m in homes.items() if key in m.model_fields), None)
-            if key not in model.model_fields and home is not None:
+            # A table such as [policy] is a misspelt heading, and no key of [shipped].
+            is_heading = home == "shipped" and isinstance(data.get(key), Mapping)
+            if key not in model.model_fields and home is not None and not is_heading:
                 place = f"under [{home}]" if home else "at the top, before the first table"
                 raise InputError(f"{file}: `{key}` is in the wrong place. Put it {place}.")
 

@@ -16,6 +16,7 @@ from d2ope.decisions.choosing import with_choice
 from d2ope.errors import InputError
 from d2ope.report import charts, grids, ranking
 from d2ope.report.lead import lead
+from d2ope.report.next_step import next_step
 from d2ope.report.sweeps import sweeps
 from d2ope.util.text import printable
 
@@ -38,6 +39,7 @@ def page(
         subtitle=subtitle,
         failures=failures,
         **top(evaluation),
+        next_step=next_step(evaluation),
         q_values=grids.q_values(evaluation),
         everyone=ranking.everyone(evaluation),
         reward=evaluation.results[0].reward,
@@ -53,7 +55,9 @@ def page(
 
 def summary(evaluation: Evaluation) -> str:
     """The top of the report, to sit inside a notebook's page."""
-    return render("summary.html", **top(evaluation))
+    return render(
+        "summary.html", **top(evaluation), next_step=next_step(evaluation, in_python=True)
+    )
 
 
 def top(evaluation: Evaluation) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from d2ope.core.results import Evaluation
 from d2ope.decisions.choosing import with_choice
 from d2ope.report import grids, ranking
 from d2ope.report.lead import lead
+from d2ope.report.next_step import next_step
 from d2ope.util.text import printable
 
 # Markup, and the starts of what a renderer would turn into a link.
@@ -34,6 +35,8 @@ def report(evaluation: Evaluation, history: Sequence[Mapping[str, Any]] = ()) ->
         f"- **{severity}** ({escaped(who)}): {escaped(message)} ({escaped(code)})"
         for severity, who, message, code in notices
     ]
+    if step := next_step(evaluation):
+        blocks += [f"## {step.heading}", escaped(step.words), f"    {printable(step.command)}"]
     shown = [*ranking.after_the_lead(evaluation), grids.q_values(evaluation)]
     shown += [
         ranking.everyone(evaluation),

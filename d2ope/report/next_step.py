@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from d2ope.core.labels import LOGGED
@@ -14,12 +14,11 @@ from d2ope.reading.logs.spec import LogSpec
 from d2ope.report.commands import Call, shell_words, specs_of, usable_path
 from d2ope.util.urls import HIDDEN
 
-HEADING = "What to log next"
-
 
 class NextStep(NamedTuple):
     words: str
     command: str
+    heading: str = "What to log next"
 
 
 def next_step(evaluation: Evaluation, *, in_python: bool = False) -> NextStep | None:
@@ -28,7 +27,10 @@ def next_step(evaluation: Evaluation, *, in_python: bool = False) -> NextStep | 
     A run on a file gets a shell's command, unless `in_python` is set.
     """
     main, every = evaluation.results[0], [evaluation, *evaluation.outcomes.values()]
-    found = next(filter(None, map(_open_question, every)), None)
+    # Once there is a policy to ship, one that cannot be the best is not worth a new log.
+    is_chosen = any(one.policy == evaluation.recommended for one in evaluation.comparisons)
+    settled = {one.policy for one in evaluation.results if is_chosen} - {*evaluation.contenders}
+    found = next(filter(None, (_open_question(one, settled) for one in every)), None)
     if found is None or "log" not in main.settings:
         return None
     candidate, baseline, lift = found
@@ -62,7 +64,9 @@ def next_step(evaluation: Evaluation, *, in_python: bool = False) -> NextStep | 
     return NextStep(words, in_shell or call.in_python("plan", "log"))
 
 
-def _open_question(evaluation: Evaluation) -> tuple[Result, str | None, float] | None:
+def _open_question(
+    evaluation: Evaluation, settled: Collection[str]
+) -> tuple[Result, str | None, float] | None:
     """The candidate, any baseline, and a lift to start from."""
     if not evaluation.comparisons:
         only = evaluation.results[0]
@@ -72,7 +76,8 @@ def _open_question(evaluation: Evaluation) -> tuple[Result, str | None, float] |
 
     def is_open_lift(one: Comparison) -> bool:
         sides = evaluation[one.policy], evaluation[one.baseline]
-        return PLAN in one.message or any(map(_lacks_overlap, sides))
+        is_open = PLAN in one.message or any(map(_lacks_overlap, sides))
+        return is_open and one.policy not in settled
 
     if not (lifts := [one for one in evaluation.comparisons if is_open_lift(one)]):
         return None

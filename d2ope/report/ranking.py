@@ -62,6 +62,21 @@ def ranking(evaluation: Evaluation) -> Grid:
     return replace(grid, note=note)
 
 
+def with_true_lifts(grid: Grid, evaluation: Evaluation, true_values: Mapping[str, float]) -> Grid:
+    """The ranking with one more column, for a simulated log."""
+    usual, at = true_values[_baseline(evaluation)], grid.headings.index("lift") + 2
+    errors = {lift.policy: lift.std_error for lift in evaluation.comparisons}
+    truths = [
+        figure(true_values[name] - usual, errors[name], signed=True) if name in errors else ""
+        for name, *_ in grid.rows
+    ]
+    return replace(
+        grid,
+        headings=[*grid.headings[:at], "true lift", *grid.headings[at:]],
+        rows=[[*row[:at], truth, *row[at:]] for row, truth in zip(grid.rows, truths, strict=True)],
+    )
+
+
 def everyone(evaluation: Evaluation) -> Grid:
     """Nothing, unless the ranking has left some out."""
     if shortlist(evaluation) is evaluation:

@@ -16,7 +16,7 @@ from d2ope.core.results import Evaluation
 from d2ope.decisions.choosing import with_choice
 from d2ope.report import grids, ranking
 from d2ope.report.lead import lead
-from d2ope.report.next_step import HEADING, next_step
+from d2ope.report.next_step import next_step
 from d2ope.report.plan import STEPS_TITLE, in_words
 from d2ope.util.text import printable
 
@@ -40,6 +40,8 @@ def show(
     for card in cards:
         _say(console, card.heading, COLOURS[card.tone], card.text)
     if in_order := ranking.ranking(evaluation):
+        if true_values:
+            in_order = ranking.with_true_lifts(in_order, evaluation, true_values)
         _show_grid(console, in_order)
         console.print()
     for heading, text in facts:
@@ -63,7 +65,7 @@ def show(
         _show_grid(console, grid)
     if step := next_step(evaluation):
         console.print()
-        _say(console, HEADING, "bold", step.words)
+        _say(console, step.heading, "bold", step.words)
         _show_command(console, step.command)
 
 

@@ -51,12 +51,19 @@ def test_the_demo_needs_no_server_and_comes_near_the_true_values(tmp_path):
     assert "| INFO" not in done.stderr
     warehouse, lines = tmp_path / "d2ope-demo" / "warehouse.duckdb", done.stdout.splitlines()
     stored = query(warehouse, "SELECT policy, estimate, std_error FROM ope.latest_estimates")
-    assert sorted(row[0] for row in stored) == ["candidate", "current"]
+    assert {row[0] for row in stored} == {"candidate", "current", "when_high", "sliding_scale"}
+    truths = {}
     for policy, estimate, std_error in stored:
-        _, shown, _, _, _, true_value, *_ = next(x.split() for x in lines if x.startswith(policy))
+        row = next(line for line in reversed(lines) if line.startswith(policy))
+        _, shown, _, _, _, true_value, *_ = row.split()
+        truths[policy] = float(true_value)
         assert float(shown) == pytest.approx(estimate, abs=0.05)
         assert abs(estimate - float(true_value)) < 3.5 * std_error < 25
-    ((decision,),) = query(warehouse, "SELECT message FROM ope.latest_comparisons")
+    best, standing, *_, true_lift, _, _ = next(x for x in lines if " recommended " in x).split()
+    assert (best, standing) == (max(truths, key=truths.get), "recommended")
+    assert float(true_lift) == pytest.approx(truths[best] - truths["current"], abs=0.15)
+    sql = "SELECT message FROM ope.latest_comparisons WHERE policy = 'candidate'"
+    ((decision,),) = query(warehouse, sql)
     assert f"Better: {decision}" in lines
     assert lines[-1] == f"The report is {Path('d2ope-demo/report.html')}"
     assert decision in (tmp_path / "d2ope-demo" / "report.html").read_text("utf-8")

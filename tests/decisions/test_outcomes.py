@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from business_logs import offers
-from made_up import query, run_in_process, write_job
+from made_up import as_stored, query, run_in_process, write_job
 from sample_logs import codes, load
 
 import d2ope
@@ -138,7 +138,7 @@ def test_outcomes_are_stored_apart_from_the_reward_and_read_back_whole(tmp_path)
     ]
     assert query(warehouse, "FROM ope.alerts") == []
     read = stored_run(warehouse, None, None, 0)
-    assert (read.evaluation, read.alerts) == (run.evaluation, run.alerts)
+    assert (read.evaluation, read.alerts) == (as_stored(run.evaluation), run.alerts)
 
 
 def test_with_less_as_better_the_floor_caps_the_upper_bound(tmp_path):

@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import launches
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +29,8 @@ from experiment_logs import (
 from large_logs import as_large
 from sample_logs import codes, quick
 
+from d2ope.jobs.attempt import Attempt
+from d2ope.jobs.job import load_job
 from d2ope.nuisance import Towers
 from d2ope.study.misspecified import TabularNuisances
 from d2ope.study.simulators import Circle
@@ -211,7 +214,6 @@ def with_a_rising_reward(noise):
     return run(log, state="step", gamma=0.9, q=None, omega=ByStep())
 
 
-# code: (a case in which it fires, a like case in which it does not)
 def stores(confounding):
     rng = np.random.default_rng(0)
     quality, store = rng.normal(size=500), rng.integers(500, size=2000)
@@ -236,7 +238,15 @@ def scheduled(tables):
         return job_problem(Path(folder), SCHEDULE + tables)
 
 
+def shipped_on(since):
+    with TemporaryDirectory() as folder:
+        file = launches.job_file(Path(folder), launches.TASK.log(20, 0), since)
+        return Attempt(load_job(file)).problem()
+
+
+# code: (a case in which it fires, a like case in which it does not)
 PAIRS = {
+    "spans_launch": (lambda: shipped_on("2025-01-11"), lambda: shipped_on("2025-03-01")),
     "valued_with_noise": (lambda: dosed("constant:0.5"), lambda: dosed("logged")),
     "outside_action_range": (lambda: dosed("sql:0.6 * x"), lambda: dosed("sql:0.5 * x")),
     "repeated_looks": (lambda: scheduled(GATE), lambda: scheduled("")),

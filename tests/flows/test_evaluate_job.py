@@ -7,7 +7,7 @@ from xml.etree.ElementTree import fromstring
 
 import made_up
 import pytest
-from made_up import HOSTILE_NAME, JOB, query, save, small_log, write_job
+from made_up import HOSTILE_NAME, JOB, as_stored, query, save, small_log, write_job
 from markdown_it import MarkdownIt
 from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter
 from prefect.flow_engine import run_flow
@@ -91,7 +91,9 @@ def test_the_flow_stores_and_publishes_the_decision_that_compare_gives(tmp_path,
     run = evaluate_job(str(write_job(tmp_path, text)))
 
     assert run.evaluation == expected
-    assert stored_run(tmp_path / "warehouse.duckdb", None, None, 0).evaluation == expected
+    assert stored_run(tmp_path / "warehouse.duckdb", None, None, 0).evaluation == as_stored(
+        expected
+    )
     fitted = {name for name in task_names(prefect_client, run) if name.startswith("fit omega")}
     assert fitted == {"fit omega: fold 1", "fit omega: fold 2"}
     of_run = ArtifactFilter(flow_run_id={"any_": [run.prefect_run_id]})

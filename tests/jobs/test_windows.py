@@ -96,7 +96,8 @@ def test_an_empty_window_gives_its_count_and_raises_the_stale_alert(tmp_path):
     with pytest.raises(InputError, match=r"holds 0 decisions, and at least 20.*2026-02-09"):
         run_in_process(job_file, day(60))
     sql = "SELECT status, kind, value / 86400 FROM ope.runs JOIN ope.alerts USING (run_id)"
-    assert query(tmp_path / "warehouse.duckdb", sql) == [("failed", "stale", 21)]
+    alerts = set(query(tmp_path / "warehouse.duckdb", sql))
+    assert alerts == {("failed", "stale", 21), ("failed", "failed", None)}
 
 
 def test_a_time_column_of_numbers_is_refused(tmp_path):

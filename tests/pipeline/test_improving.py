@@ -1,5 +1,6 @@
 """`improve` from end to end: the halves, the held-out claim, the log's options and the views."""
 
+import html
 import json
 
 import duckdb
@@ -234,7 +235,8 @@ def test_the_command_gives_what_python_does(cli, tmp_path):
     printed = json.loads(run.out)
     assert printed["sql"] == d2ope.improve(file, "age", 0, 1, **QUICK).sql
     assert printed["evaluation"]["recommended"] == "learned"
-    assert "age &lt; 40" in (tmp_path / "rule.html").read_text("utf-8")
+    page = html.unescape((tmp_path / "rule.html").read_text("utf-8"))
+    assert printed["lines"][0]["condition"] in page
     assert printed["sql"] in cli("improve", *flags).out
     refused = cli("improve", *flags, "--bandwidth", "auto")
     assert (refused.status, "discrete actions" in refused.err) == (2, True)

@@ -114,7 +114,9 @@ def test_the_decisions_that_were_asked_for_raise_alerts(tmp_path):
     rules = '[alerts]\ndecision = ["worse", "no_decision"]'
     job_file = write_job(tmp_path, f'{JOB}current = "logged"\n{rules}')
     comparisons = [made_up.comparison("a", "worse"), made_up.comparison("b", "better")]
-    run_in_process(job_file, results=[result()], comparisons=comparisons)
+    run_in_process(
+        job_file, results=list(map(result, ["a", "b", "current"])), comparisons=comparisons
+    )
     stored = query(tmp_path / "warehouse.duckdb", "SELECT kind, policy, message FROM ope.alerts")
     assert stored == [("decision", "a", "a is worse.")]
 
@@ -149,9 +151,8 @@ def test_history_and_every_example_query_show_a_run(tmp_path, cli):
     name = "[bold]o'k"
     job_file = write_job(tmp_path, JOB + "[alerts]\nfloor = 2")
     assert "holds no results" in cli("history", job_file).out
-    run_in_process(
-        job_file, results=[result(name, findings=CAUTION)], comparisons=[made_up.comparison()]
-    )
+    results = [result(name, findings=CAUTION), result("current")]
+    run_in_process(job_file, results=results, comparisons=[made_up.comparison(name)])
     assert all(words in cli("history", job_file).out for words in (name, "0.50 to 1.50", "floor"))
     (row,) = json.loads(
         cli("history", tmp_path / "warehouse.duckdb", "--policy", name, "--json").out

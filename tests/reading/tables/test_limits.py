@@ -153,7 +153,7 @@ def test_the_limit_is_named_within_a_gigabyte(refusals, name):
 def test_the_docs_state_every_limit():
     page = (Path(__file__).parents[3] / "docs" / "files.md").read_text("utf-8")
     stated = [limit for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
-    assert len(stated) == 16
+    assert len(stated) == 17
     assert all(f"| {limit.most:,} |" in page for limit in stated)
 
 
