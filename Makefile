@@ -6,7 +6,7 @@ EXTRAS := dev,delta,gymnasium,hdf5,onnx,postgres,r,s3,sepsis,xlsx
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test servers lint install test-install test-minimum test-slow docs study replay decisions warnings experiments choosing improving planning following-up steadiness more-data questions benchmark benchmark-costs benchmark-doubleml benchmark-large benchmark-remote
+.PHONY: demo test servers lint install test-install test-minimum test-slow docs study figures replay benchmark benchmark-costs benchmark-doubleml benchmark-large benchmark-remote
 
 demo: .venv/.installed
 	$(BIN)/d2ope demo
@@ -23,56 +23,17 @@ test-slow: install
 docs: install
 	$(BIN)/mkdocs build
 
-# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes three hours.
+# Resumes from the saved runs. Delete benchmarks/coverage to start afresh, which takes about an hour and a half.
 study: install
 	$(BIN)/d2ope study benchmarks/coverage.toml --out benchmarks/coverage
 
-# Whether today's code still gives the study's saved answers. About 6 minutes.
+# The other studies, each with its tables in benchmarks/results. TOPICS="planning" runs only that.
+figures: install
+	$(BIN)/python -m benchmarks $(TOPICS)
+
+# Whether today's code still gives the saved answers of both. CELLS="drawn" replays only that.
 replay: install
 	$(BIN)/python -m benchmarks.replay $(CELLS)
-
-# Resumes from its saved runs. From nothing it takes about an hour.
-decisions: install
-	$(BIN)/python -m benchmarks.decisions $(CASES)
-
-# How often the checks find faults that were planted, and fire on sound logs. About 40 minutes.
-warnings: install
-	$(BIN)/python -m benchmarks.meaning
-	$(BIN)/python -m benchmarks.false_alarms
-	$(BIN)/python -m benchmarks.heavy_tails
-
-# Short tests by customer, and tests by store. Resumes. From nothing it takes about 20 minutes.
-experiments: install
-	$(BIN)/python -m benchmarks.experiments
-
-# Choosing among thresholds, `only_where` and `explain`. Resumes. From nothing it takes an hour.
-choosing: install
-	$(BIN)/python -m benchmarks.choosing $(CASES)
-
-# Learned rules on drawn tasks. Resumes.
-improving: install
-	$(BIN)/python -m benchmarks.improving $(CASES)
-
-# Plans, beside the logs that they describe. Resumes.
-planning: install
-	$(BIN)/python -m benchmarks.planning $(CASES)
-
-# How often a follow-up raises its alert. Resumes.
-following-up: install
-	$(BIN)/python -m benchmarks.following_up $(CASES)
-
-# How far the seed moves an answer. About 7 minutes.
-steadiness: install
-	$(BIN)/python -m benchmarks.steadiness
-
-# Whether `data_factor` tells the truth. About 7 minutes.
-more-data: install
-	$(BIN)/python -m benchmarks.more_data
-
-# Repeated looks and hidden causes. Resumes. From nothing it takes about 35 minutes.
-questions: install
-	$(BIN)/python -m benchmarks.confounding
-	$(BIN)/python -m benchmarks.looks
 
 # Beside the peers. About 15 minutes. Run nothing else meanwhile. CASES="diabetes" runs only that.
 benchmark: install .venv-d3rlpy/.installed benchmark-doubleml

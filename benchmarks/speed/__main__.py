@@ -13,7 +13,7 @@ from pathlib import Path
 
 RESULTS = Path(__file__).with_name("results.json")
 # Functions of cases.py.
-CASES = ("help_seconds", "diabetes", "forest", "d3rlpy", "debias")
+CASES = ("help_seconds", "diabetes", "forest", "d3rlpy")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(CASES):

@@ -17,19 +17,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from d2ope.baselines import pair_network
 from d2ope.core.settings import Settings
-from d2ope.estimator import chain, crossfit, sums
-from d2ope.nuisance.defaults import with_defaults
-from d2ope.nuisance.protocols import Learners
-from d2ope.pipeline import fits, graph, stages
-from d2ope.pipeline.folded import FoldedLog
-from d2ope.pipeline.held_out import sum_fold
+from d2ope.pipeline import graph, stages
 from d2ope.pipeline.runner import Step, ThreadRunner
-from d2ope.pipeline.threads import single_threaded
 from d2ope.reading.loading.load import load_problem
 from d2ope.reading.logs.spec import LogSpec
 from d2ope.study.simulators import Diabetes
+from d2ope.study.store import estimator_version
 
 Figures = dict[str, Any]
 HERE = Path(__file__).parent
@@ -111,6 +105,7 @@ def diabetes(_: Path) -> Figures:
     on_diabetes(0)
     one = [on_diabetes(seed) for seed in SEEDS]
     return over_seeds(one) | {
+        "estimator": estimator_version(),
         "seconds": float(np.median([run["seconds"] for run in one])),
         "stages": {
             name: float(np.median([r["stages"][name] for r in one])) for name in one[0]["stages"]
@@ -151,60 +146,6 @@ def d3rlpy(folder: Path) -> Figures:
         printed = subprocess.check_output([python, HERE / "d3rlpy_fqe.py"], cwd=folder, text=True)
         runs.append(json.loads(printed.splitlines()[-1]))
     return over_seeds(runs)
-
-
-@single_threaded()
-def debias(_: Path) -> Figures:
-    """Order 2 from the same Q and ω, on two folds, as in the paper."""
-    log, starts = DIABETES.log(20, SEEDS[0]), DIABETES.reference()
-    problem = load_problem(log, LogSpec(state=DIABETES.state), TARGET, 0.95, starts)
-    folded, learners = FoldedLog.of(problem, Settings(folds=2)), with_defaults(Learners())
-    shared, split = folded.training, folded.training.split
-    ((target, sample),) = shared.each(folded.targets)
-    ours, whole, theirs, estimates = 0.0, 0.0, 0.0, []
-    for fold in split.folds:
-        features = fits.learn_features(shared, fold, [target])
-        q = fits.fit_q(shared, fold, [target], learners.q, features)
-        omega = fits.fit_omega(shared, fold, [target], learners.omega, features)
-        fitted = [q, omega, fits.fit_tau(shared, fold, learners.tau, features, omega)]
-        assembled = fits.assemble(shared, fold, features, fitted, None, {})[target]
-        models, tau = assembled.models, assembled.models.tau
-        rows, own_starts = split.held_out(sample, fold)
-        cluster = np.unique(split.row_cluster[rows], return_inverse=True)[1]
-        known = sums.terms(sample.subset(rows, own_starts), models)
-
-        laps = []
-        for _ in range(21):
-            with timed() as lap:
-                # Only δ and w are given, as they are to the pair network.
-                held_out = sample.subset(rows, own_starts)
-                u, v, v_mean = (tower.astype(float) for tower in tau.towers(held_out))
-                g = v - held_out.discount[:, None] * v_mean[held_out.next_state]
-                found = known._replace(u=u, g=g, start_v=v_mean[held_out.start])
-                blocks = sums.sum_terms(found, cluster, 0 * own_starts, len(fold.clusters))
-                estimate = chain.estimates_by_order(blocks.with_fixed_starts(), 2)[1]
-                chain.scores_by_order(blocks.with_fixed_starts(), 2)
-            laps.append(lap["cpu_seconds"])
-        ours += float(np.median(laps))
-        with timed() as lap:
-            blocks = sum_fold(sample, split, fold, assembled).sums
-            chain.estimates_by_order(blocks.with_fixed_starts(), crossfit.order_count(split))
-        whole += lap["cpu_seconds"]
-
-        network = pair_network.fit_pair_tau(split.training(sample, fold), fold.seed, width=512)
-        with timed() as lap:
-            partners = round(4_000_000 / len(sample))
-            paired = pair_network.debias_fold(
-                held_out, cluster % 3, models, network, 0, partners, 2
-            )
-        theirs += lap["cpu_seconds"]
-        estimates.append([estimate, paired[0][0]])
-    errors = np.mean(estimates, axis=0) - truth("diabetes-20")
-    return {
-        "chain": {"cpu_seconds": ours, "error": errors[0]},
-        "whole_stage_cpu_seconds": whole,
-        "pair_network": {"cpu_seconds": theirs, "error": errors[1]},
-    }
 
 
 if __name__ == "__main__":

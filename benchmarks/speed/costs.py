@@ -6,12 +6,10 @@ meanwhile.
 
 from __future__ import annotations
 
-import io
 import json
 import os
-import subprocess
+import resource
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable
@@ -24,23 +22,19 @@ import numpy as np
 import pandas as pd
 
 import d2ope
+from benchmarks.saved_runs import processes
 from d2ope.pipeline import verdicts
 from d2ope.reading.loading import load, reader
+from d2ope.study.drawn import DrawnTask
 from d2ope.study.idle import with_idle_columns
-from d2ope.study.simulators import Diabetes, Shifting
+from d2ope.study.simulators import Shifting
 from d2ope.study.simulators.continuous import Dosing
+from d2ope.study.simulators.discounts import Discounts
+from d2ope.study.store import estimator_version
 
 Figures = dict[str, Any]
 RESULTS = Path(__file__).with_name("costs.json")
-SEED, RELEASE, TASK = 30_000, "cd3ec41", Shifting()
-# Runs in a process of its own, and prints the time of the second log. The first warms it up.
-EVALUATE = """
-import sys, time, d2ope
-for log in sys.argv[1:3]:
-    began = time.process_time()
-    d2ope.evaluate(log, "columns:pi_*", sys.argv[4:], float(sys.argv[3]))
-print(time.process_time() - began)
-"""
+SEED, TASK = 30_000, Shifting()
 JOB = """\
 warehouse = "warehouse.duckdb"
 gamma = 0.9
@@ -84,19 +78,39 @@ def candidates(rows: int, gamma: float, many: int, turns: int, _: Path) -> Figur
     return medians(cases, turns)
 
 
-def beside_the_release(task: Any, episodes: int, turns: int, folder: Path) -> Figures:
-    archive = subprocess.check_output(["git", "archive", RELEASE, "d2ope"])  # noqa: S607
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / RELEASE, filter="data")
-    task.log(4, SEED).to_parquet(folder / "first.parquet")
-    task.log(episodes, SEED).to_parquet(folder / "log.parquet")
-    asked = "first.parquet", "log.parquet", str(task.gamma), *task.state
+def improving(_: Path) -> Figures:
+    """Beside `compare` with one candidate, on about 20,000 rows of several tasks."""
+    comparing(shifting(1000), 0.9, 1)
+    logs = {"shifting": (shifting(20_000), TASK.state, 0.9)}
+    logs["shifting, single decisions"] = logs["shifting"][0], TASK.state, 0
+    for seed in range(128_000, 128_004):
+        task = DrawnTask(seed, 20_000 / len(DrawnTask(seed).log))
+        logs[f"drawn {seed}"] = task.log, task.state, task.gamma
+    policies, found = {"new": "columns:pi_*", "now": "logged"}, {}
+    for name, (log, state, gamma) in logs.items():
+        calls = {
+            "compare": partial(d2ope.compare, log, policies, state, gamma),
+            "improve": partial(d2ope.improve, log, state, gamma),
+        }
+        seconds = {key: round(cpu_seconds(call), 2) for key, call in calls.items()}
+        found[name] = {"rows": len(log), **seconds}
+    return found
 
-    def seconds(source: str) -> float:
-        command, environment = [sys.executable, "-c", EVALUATE, *asked], {"PYTHONPATH": source}
-        return float(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
 
-    return medians({"now": lambda: seconds(""), RELEASE: lambda: seconds(RELEASE)}, turns)
+def improving_a_million(folder: Path) -> Figures:
+    """Ten state columns. A process of its own reads the file, so its peak memory is the run's."""
+    log, rng = Discounts().log(SEED, customers=50_000), np.random.default_rng(SEED)
+    noise = {f"noise_{at}": rng.normal(size=len(log)) for at in range(8)}
+    log.assign(**noise).to_parquet(file := folder / "log.parquet")
+    with processes() as pool:
+        return pool.submit(improve_file, file).result()
+
+
+def improve_file(file: Path) -> Figures:
+    found = d2ope.improve(file, [*Discounts().state, "noise_*"], 0.9)
+    peak_kb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    figures = {"cpu_seconds": time.process_time(), "peak_gb": peak_kb * 1024 / 1e9}
+    return {key: round(one, 2) for key, one in figures.items()} | {"sql": found.sql}
 
 
 def continuous_action(_: Path) -> Figures:
@@ -189,8 +203,8 @@ CASES = {
     "20k-sequential": partial(candidates, 20_000, 0.9, 20, 3),
     "40k-single": partial(candidates, 40_000, 0, 20, 5),
     "1m-sequential": partial(candidates, 1_000_000, 0.9, 5, 1),
-    "4k-diabetes-release": partial(beside_the_release, Diabetes(), 20, 3),
-    "1m-release": partial(beside_the_release, TASK, 5000, 1),
+    "20k-improve": improving,
+    "1m-improve": improving_a_million,
     "continuous-action": continuous_action,
     "small-job": small_job,
     "4k-checks": partial(checks, 4000, 3),
@@ -204,6 +218,6 @@ if __name__ == "__main__":
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     for name in sys.argv[1:] or CASES:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            results[name] = CASES[name](Path(scratch))
+            results[name] = CASES[name](Path(scratch)) | {"estimator": estimator_version()}
         RESULTS.write_text(json.dumps(results, indent=1) + "\n")
         print(name, json.dumps(results[name]), flush=True)

@@ -19,6 +19,7 @@ import psutil
 
 from benchmarks.speed.workers import Workers, two_workers
 from d2ope.study.simulators import Shifting
+from d2ope.study.store import estimator_version
 
 RESULTS = Path(__file__).with_name("large.json")
 TASK = Shifting(variables=20)
@@ -139,6 +140,7 @@ def measure(folder: Path, case: Case, workers: Workers | None = None) -> dict[st
         "peak_gb": round(memory / 1e9, 2),
         "scratch_gb": round(disk / 1e9, 2),
         **{key: result[key] for key in ("estimate", "std_error", "verdict")},
+        "estimator": estimator_version(),
     }
 
 

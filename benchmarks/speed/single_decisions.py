@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import d2ope
+from d2ope.study.store import estimator_version
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "single_decisions.json"
@@ -91,7 +92,8 @@ def main() -> None:
     table = side_by_side(log, propensity)
     print(name, table.to_string(), sep="\n")
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    RESULTS.write_text(json.dumps(results | {name: table.to_dict("index")}, indent=1) + "\n")
+    results[name] = table.to_dict("index") | {"estimator": estimator_version()}
+    RESULTS.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":

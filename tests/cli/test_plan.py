@@ -24,7 +24,7 @@ estimator = {{ folds = 2, repeats = 1 }}
 
 
 def saved(folder, **traits):
-    offers(1000, **traits).to_csv(file := folder / "it's a log.csv", index=False)
+    offers(3000, **traits).to_csv(file := folder / "it's a log.csv", index=False)
     return file
 
 
