@@ -55,7 +55,7 @@ nav:
       - messy-logs.md
       - large-logs.md
       - policies.md
-      - decisions.md
+      - comparing.md
       - jobs.md
       - warehouse.md
       - operations.md

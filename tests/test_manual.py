@@ -47,7 +47,7 @@ def test_each_command_is_listed_with_exactly_its_flags():
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("decisions.md", [f.name for k in (Comparison, QValue, SegmentValue) for f in fields(k)]),
+        ("comparing.md", [f.name for k in (Comparison, QValue, SegmentValue) for f in fields(k)]),
         ("release-gate.md", [*VERDICT_CONDITIONS, *DECISION_CONDITIONS]),
         ("policies.md", list(FORMS.values())),
     ],

@@ -67,6 +67,6 @@ def test_a_computed_code_cannot_slip_past():
 
 def test_the_page_of_warnings_lists_exactly_these(emitted):
     page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
-    tables = page[page.index("\n## ") : page.index("## The figures")]
+    tables = page[page.index("\n## ") :]
     first_cells = re.findall(r"(?m)^\| (.*?) \|", tables)
     assert set(re.findall(r"`(\w+)`", " ".join(first_cells))) == emitted

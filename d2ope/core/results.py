@@ -108,9 +108,13 @@ class Comparison:
 
     Attributes:
         segment: None for the lift over all starts.
-        relative: The lift over |baseline|. None where the baseline could be 0.
+        estimate: The lift, in the value's units. It is the gap between the two values, unless a
+            bias on one side or in the difference calls for a higher `order` of debiasing.
+        relative: The lift over |baseline|, with Fieller's interval. None where the baseline could
+            be 0.
         verdict: The worst of the two sides' and the lift's own.
-        data_factor: For "cannot_tell", how many times the log would decide, if at most 100.
+        data_factor: For "cannot_tell", how many times this log would decide four times in five,
+            were the lift as estimated. None beyond 100.
         message: The decision in words.
         robustness: How strong a hidden confounder would have to be to undo the decision, from 0 to
             1. It is 0 where nothing was decided, and None with logged propensities.
@@ -157,7 +161,7 @@ class Part:
     """The lift if the policy acted only in one group of states. Its parts all hold at once.
 
     Attributes:
-        share: That of the log's decisions which were made in the group.
+        share: The share of the log's decisions that were made in the group.
         warning: Why the verdict is not "ok", if it is not.
     """
 
@@ -214,7 +218,7 @@ class _Shown:
         return frame
 
     def to_polars(self, part: Frame = "results") -> pl.DataFrame:
-        """As `to_pandas`."""
+        """The table that `to_pandas` gives, as a polars frame."""
         import polars as pl
 
         from d2ope.report.frames import table

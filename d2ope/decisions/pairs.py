@@ -1,4 +1,9 @@
-"""Every policy against every other: the lifts, and the policies that none beats."""
+"""Every policy against every other: the lifts, and the policies that none beats.
+
+The contenders come from Hsu's multiple comparison with the best. A policy is ruled out if another
+beats it by more than the one-sided critical value for all of its own pairs, which is simulated from
+the scores. The intervals of the pairs use Tukey's critical value for all pairs.
+"""
 
 from __future__ import annotations
 

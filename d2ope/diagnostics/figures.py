@@ -1,4 +1,36 @@
-"""The figures in `Result.diagnostics`, from the held-out sums."""
+"""The figures in `Result.diagnostics` and `ope.diagnostics`. w is a row's importance weight.
+
+- `unsupported_share`: The share of decisions whose action the log takes under 1/25 as often in
+  similar states, with under 30 examples. With a `reference`, states that it cannot lead to are left
+  out.
+- `outside_range_share`, `far_start_share`: The share of actions outside the logged range, and of
+  reference states far from the log.
+- `share_beyond_log`: The discounted share of the policy's visits that lie beyond the log's states.
+- `effective_rows`, `effective_events`: (Σw)² / Σw², and the same for w times the reward's distance
+  from its median.
+- `largest_weight_share`: The heaviest row's share of the weight.
+- `weight_mass`, `weight_mass_error`: The held-out mean of w (1 - γ), which should be 1, and its
+  standard error.
+- `imbalance_left`: The gap between the weighted log and the policy's visits, in standard deviations
+  a step.
+- `bias_left`, `chain_contracts`: How far higher orders would still move the estimate, and whether
+  they converge.
+- `lowest_order`, `fit_noise`: The lowest order in the estimate, and the part of the standard error
+  that comes from refitting the models. `kernel_bias_left` is always 0.
+- `tau_misfit`: τ's held-out error: 0 is exact, and 1 is no better than no τ.
+- `fqe_unsettled`, `fold_agreement`: The last round's move in the value, and the p-value of the
+  folds' agreement.
+- `reward_tail_shape`: The Pareto shape of the largest rewards. At 0.5 they have no finite variance.
+- `markov_gain`: The share of the error in predicting what follows that the previous row removes.
+- `propensity_unexplained`: The spread of log propensities for one action in one state. It needs
+  states that repeat exactly.
+- `propensity_misfit`, `propensity_lean`: How much better the logged actions are predicted once the
+  policy's probabilities are known, and how much of its preferences that prediction takes on.
+- `returns_gap`, `returns_agreement`: What the log's episodes earned less the estimate for `logged`,
+  and its p-value.
+- `rewards_seldom_seen`, `rows_of_unknown_ending`: The share of decisions whose reward has under a
+  3% chance of being seen, and the dropouts that may have gone on.
+"""
 
 from __future__ import annotations
 

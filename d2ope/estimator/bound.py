@@ -3,7 +3,8 @@
 The models are clipped to the range that they took on their training rows, so with the rewards'
 stated range every term is bounded in advance. For terms ξ ≥ -1 with conditional means μ, and
 λ in [0, 1), exp(λ Σ(ξ - μ) + (log(1 - λ) + λ) Σξ²) is a supermartingale (Fan, Grama and Liu,
-2015). So the rows of an episode need not be independent.
+2015). So the rows of an episode need not be independent. That is exact where episodes are held out
+whole. Where they are cut into stretches, the models have seen a stretch's neighbours.
 """
 
 from __future__ import annotations

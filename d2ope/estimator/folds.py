@@ -20,12 +20,14 @@ from d2ope.errors import InputError
 from d2ope.estimator.groups import arms_of_groups
 from d2ope.util.arrays import Flags, Ints, some_of
 
+# With 20 clusters Student's quantile is within 7% of the normal one, and with 400 within 0.3%.
 MIN_SAMPLING_UNITS = 20
 MIN_UNITS = 10
 MIN_STARTS = 10
 MIN_BLOCKS = 5
 MIN_BLOCKS_OF_GROUPS = 2
 MAX_CLUSTERS = 400
+# With so many, the grouping moves a standard error by about 0.6%.
 MAX_SUBCLUSTERS = 32 * MAX_CLUSTERS
 # Below so many transitions: so many folds, and so many repeated splits. Where the log is small,
 # one split would leave the answer to the luck of the seed.

@@ -1,4 +1,8 @@
-"""Arms that were drawn for whole groups, such as stores. The groups are the sample, however few."""
+"""Arms that were drawn for whole groups, such as stores. The groups are the sample, however few.
+
+They are never cut up. Every fold gets its share of each arm, and the degrees of freedom are
+Welch's, from the groups that carry the weight.
+"""
 
 from __future__ import annotations
 

@@ -4,6 +4,9 @@ A lift is a difference of two estimates, and its parts are the differences of th
 the two share cancels, and one formula gives the standard error of a value and of a lift:
 
     variance = max(‖scores‖² + ‖refits‖², the floor for rare rewards)
+
+The refits count once. With two splits that gives, on average, the usual variance of repeated
+cross-fitting. The worst case, the number of folds less one, was needlessly wide in simulation.
 """
 
 from __future__ import annotations

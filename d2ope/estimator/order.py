@@ -12,10 +12,13 @@ from d2ope.estimator.influence import Influence
 from d2ope.util.arrays import Floats
 
 # A change counts when it is this many of its own standard errors, and this share of the estimate's.
+# The first is the usual 5% test. A bias under the second costs under one point of coverage.
 DIFFERENCE_ERRORS = 2.0
 SHARE_OF_ERROR = 0.25
 LOOK_AHEAD = 2
+# Chosen by simulation: with two, more of the bias stayed.
 BLENDED_ORDERS = 4
+# The bias left is a geometric series, and this caps it at ten times the next move.
 MAX_RATIO = 0.9
 ROUNDING = 1e-9
 # Above this, h is more than sampling noise, and order 1's standard error misses the noise in Q.

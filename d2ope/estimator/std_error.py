@@ -15,7 +15,9 @@ from d2ope.estimator.sums import Sums
 from d2ope.util.arrays import Floats, sum_by
 
 # Rewards are rare if the answer rests on fewer than so many, and they are under this share of rows.
+# From 100 events, the scores' own variance is known to about a tenth.
 RARE_EVENTS, RARE_SHARE = 100, 0.2
+# The usual least count for a normal interval. With fewer, the floor takes its spread from all rows.
 FEW_EVENTS = 10
 
 

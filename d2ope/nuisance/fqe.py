@@ -3,6 +3,11 @@
 Each round adds a few trees to Q, fitted to its Bellman backup, and then solves the constant offset
 exactly, since that is the slowest mode. Backups run along the episode for as long as the logged
 actions agree with the target (Retrace; Munos et al., 2016), so a few rounds reach far ahead.
+
+After each round, held-out rows show what share of the new trees' fit was real. While nearly all of
+it is, the trees grow and take larger steps. Otherwise they take small steps that average the noise
+out. A small log takes only small steps. Its Q may be far from converged, but its error is smooth,
+and the weights correct a smooth error well. Converging on so few rows leaves a rougher one.
 """
 
 from __future__ import annotations

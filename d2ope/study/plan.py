@@ -23,6 +23,8 @@ DRAWN = "drawn"
 
 
 class Cell(BaseModel):
+    """One `[cells.NAME]` table of a plan: one task at one size, on many seeds."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     simulator: str = Field(description="A built-in name, gymnasium:ID or python:module:factory.")

@@ -1,4 +1,8 @@
-"""An action that is a number, such as a dose or a price."""
+"""An action that is a number, such as a dose or a price.
+
+The models see its range as bins. Q is flat within a bin, so its mean under the policy with noise is
+exact. The ratio π / b is taken at the logged number itself, which corrects for that flatness.
+"""
 
 from __future__ import annotations
 
