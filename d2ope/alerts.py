@@ -169,7 +169,7 @@ def for_policy(
 def for_evaluation(
     rules: Rules, found: Evaluation, points: Sequence[Point], history: Sequence[Point]
 ) -> Iterator[Alert]:
-    """In one reward or outcome. `points` are those of its results."""
+    """The alerts about one reward or outcome. `points` are those of its results."""
     outcome = points[0].outcome
     if outcome is not None:
         # The limits are in the reward's units.

@@ -48,7 +48,7 @@ def _run_name() -> str:
 
 
 def _window_end(job: Job, asked: datetime | None) -> datetime | None:
-    """It comes from the scheduled time and never the clock, so a late run reads the same rows."""
+    """The window's end, by the schedule and never the clock, so a late run reads the same rows."""
     if asked is not None or job.window is None:
         return asked
     scheduled: datetime = flow_run.scheduled_start_time

@@ -39,7 +39,7 @@ def launch(
 
 
 def report_false_start(job_file: Path, error: Exception) -> None:
-    """For a run that failed before it could begin."""
+    """Report a run that failed before it could begin."""
     _tell_the_server(record_false_start(job_file, describe(error), None))
 
 

@@ -109,13 +109,13 @@ class Cluster:
         return all(there == here for there in self.client.run(_sizes, files).values())
 
     def _await_a_worker(self) -> None:
-        """With a task, since a cluster that scales starts its workers only for one."""
+        """Wait with a task, since a cluster that scales starts its workers only for one."""
         if not self.client.nthreads():
             self.client.submit(int, pure=False).result()
 
 
 def _sizes(files: Files) -> list[int | None]:
-    """None for what cannot be read, and 0 for a folder."""
+    """Each file's size: None for what cannot be read, and 0 for a folder."""
 
     def size(file: Path) -> int | None:
         return file.is_file() * file.stat().st_size if os.access(file, os.R_OK) else None

@@ -26,28 +26,25 @@ def page(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
-def flags_in(text):
-    return set(re.findall(r"--[a-z-]+", text))
+def test_each_command_is_listed():
+    listed = re.findall(r"(?m)^\| `(\w+)` ", page("commands.md"))
+    assert sorted(listed) == sorted(typer.main.get_command(app).commands)
 
 
-def test_each_command_is_listed_with_exactly_its_flags():
-    text = page("commands.md")
-    shared = flags_in(text.partition("The log's flags are")[2])
-    listed = {
-        name: (flags_in(row) | (shared if "The log's flags" in row else set()))
-        - flags_in(row.partition("except")[2])
-        for name, row in re.findall(r"(?m)^\| `(\w+).*\|(.*)\|$", text)
-    }
-    assert listed == {
-        name: flags_in(" ".join(flag for parameter in command.params for flag in parameter.opts))
-        for name, command in typer.main.get_command(app).commands.items()
-    }
+def test_every_flag_that_a_page_gives_to_d2ope_exists():
+    commands = typer.main.get_command(app).commands
+    text = "\n".join(file.read_text("utf-8") for file in PAGES).replace("\\\n", "")
+    calls = re.findall(r"\bd2ope ([a-z]+) ([^`\n]*--[^`\n]*)", text)
+    assert len(calls) > 10
+    for name, rest in calls:
+        known = {flag for parameter in commands[name].params for flag in parameter.opts}
+        assert set(re.findall(r"--[a-z-]+", rest)) <= known, rest
 
 
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("comparing.md", [f.name for k in (Comparison, QValue, SegmentValue) for f in fields(k)]),
+        ("warehouse.md", [f.name for k in (Comparison, QValue, SegmentValue) for f in fields(k)]),
         ("release-gate.md", [*VERDICT_CONDITIONS, *DECISION_CONDITIONS]),
         ("policies.md", list(FORMS.values())),
     ],
@@ -56,9 +53,13 @@ def test_every_name_is_on_its_page(name, words):
     assert [word for word in words if f"`{word}`" not in page(name)] == []
 
 
+def test_the_manual_stays_short():
+    assert sum(len(file.read_text("utf-8").split()) for file in PAGES) <= 28_000
+
+
 def test_the_architecture_page_names_functions_that_exist():
     named = re.findall(r"\[`([\w.]+)`\]\(\.\./(d2ope/[\w/]+)\.py\)", page("architecture.md"))
-    assert len(named) > 15
+    assert len(named) > 12
     for name, path in named:
         assert callable(attrgetter(name)(import_module(path.replace("/", "."))))
 

@@ -85,7 +85,7 @@ class Keywords:
 
     @contextmanager
     def opened(self, log: object, gamma: float) -> Iterator[OpenLog]:
-        """For a caller that has its policies only once it has seen the log."""
+        """The log, opened for a caller that has its policies only once it has seen it."""
         source, reference = _source(log, self.given["table"]), self.given["reference"]
         asked = self.spec, gamma, reference, self.settings.seed, self.comparing.minimize
         with (

@@ -136,7 +136,7 @@ class LogOptions:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those that were given, as Python would take them."""
+        """The flags that were given, as Python's keywords."""
         keys = self.given
         if self.actions is not None and len(self.actions) == 1:
             keys["actions"] = [label for label in self.actions[0].split(",") if label.strip()]
@@ -160,7 +160,7 @@ class LogOptions:
             )
 
     def margins(self, given: Sequence[str]) -> str | dict[str, str]:
-        """From --margin. A bare number is the reward's."""
+        """The margins that --margin gives. A bare number is the reward's."""
         parts = [text.rpartition("=") for text in given]
         if not any(column for column, _, _ in parts):
             return given[-1] if given else "0"

@@ -123,7 +123,7 @@ def _show(job: Job, finished: Run, as_json: bool) -> None:
 
 
 def _quieten_prefect() -> None:
-    """Its log still reaches its server and UI. The terminal gets d2ope's own messages."""
+    """Keep Prefect's log off the terminal. It still reaches the server and the UI."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
 
 

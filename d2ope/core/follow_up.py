@@ -79,5 +79,5 @@ class FollowUp:
 
 
 def launch_date(since: datetime) -> str:
-    """As a message gives it: with its time only if that is not midnight."""
+    """The date for a message, with its time only if that is not midnight."""
     return f"{since:%Y-%m-%d}" if since.time() == time() else f"{since:%Y-%m-%d %H:%M %Z}"

@@ -31,7 +31,7 @@ class PolicyTable(NamedTuple):
         return ~np.isnan(self.probabilities[:, 0])
 
     def over(self, extra_actions: tuple[Label, ...]) -> PolicyTable:
-        """With a column for each of those, which hold its own."""
+        """The same table with a column for each of `extra_actions`, which hold its own."""
         if extra_actions == self.extra_actions:
             return self
         logged = self.probabilities.shape[1] - len(self.extra_actions)
@@ -180,7 +180,7 @@ class Partition:
         return Segment(name, self.groups[:, spec] == code, not totals.group_exits[group])
 
     def subset(self, rows: Ints, starts: Ints) -> Partition:
-        """Those rows and starts, with only the states and episodes that they use."""
+        """The given rows and starts, with only the states and episodes that they use."""
         taken = self.with_rows(rows, starts)
         of_starts = rows[:0] if taken.log.start_episode is None else taken.log.start_episode
         return taken.with_episodes(_distinct(taken.log.episode, of_starts))
@@ -219,7 +219,7 @@ class Partition:
 
 
 def _distinct(*indices: Ints) -> Ints:
-    """In rising order. Counting is many times as fast as the hashing of `np.unique`."""
+    """The distinct values, rising. Counting is far faster than `np.unique`'s hashing."""
     return np.flatnonzero(np.bincount(np.concatenate(indices)))
 
 

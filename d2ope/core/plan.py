@@ -116,7 +116,7 @@ class Plan:
         return pd.DataFrame(self._rows())
 
     def to_polars(self) -> pl.DataFrame:
-        """As `to_pandas`."""
+        """A row for each of `ways`, as a polars frame."""
         import polars as pl
 
         return pl.DataFrame(self._rows())

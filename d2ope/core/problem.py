@@ -76,7 +76,7 @@ class Problem:
         return self.whole.totals.summary(None, segment, len(self.log))
 
     def baseline(self, asked: str | None) -> str:
-        """By default the policy that made the log, or else the first."""
+        """The baseline's name: by default the policy that made the log, or else the first."""
         tables = self.whole.samples.fair.policies
         return asked or next((name for name in tables if tables[name] is None), next(iter(tables)))
 

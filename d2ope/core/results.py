@@ -357,7 +357,7 @@ class Evaluation(_Shown):
         return any(result.policy == policy for result in self.results)
 
     def lift(self, policy: str, baseline: str | None = None) -> Comparison:
-        """That policy's lift over the baseline, or over any other policy, with no new fit.
+        """A policy's lift over the baseline, or over any other policy, with no new fit.
 
         Over another policy, the interval holds for every pair at once, so the pair may be chosen
         after looking. Raises `KeyError` for a policy's lift over itself.

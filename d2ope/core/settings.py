@@ -90,7 +90,7 @@ class Comparing(BaseModel):
         return TypeAdapter(form).validate_python(value)
 
     def margins(self, columns: Sequence[str]) -> list[float]:
-        """For the reward, which comes first, and for each outcome."""
+        """The margin of the reward, which comes first, and of each outcome."""
         given = self.margin if isinstance(self.margin, dict) else {columns[0]: self.margin}
         found = {outcome_named(name, columns, "margin"): size for name, size in given.items()}
         return [found.get(column, 0.0) for column in columns]

@@ -21,7 +21,7 @@ Region: TypeAlias = tuple[float, ...]
 
 @dataclass(frozen=True)
 class Spread:
-    """Of some numbers, leaving out NaN. `squares` is the sum of squared gaps from their mean."""
+    """A summary of numbers, less NaN. `squares` is the sum of squared gaps from their mean."""
 
     count: int = 0
     # Extra digits keep the mean the same, however the sum was split.

@@ -178,7 +178,7 @@ class Transitions:
 
     @property
     def logged_rewards(self) -> Floats:
-        """Those that were really seen."""
+        """The rewards that were really seen."""
         return self.reward if self.seen_reward is None else self.seen_reward[self.reward_is_seen]
 
     @property
@@ -216,7 +216,7 @@ class Transitions:
         return self.reward + self.discount * value[self.next_state] - q
 
     def with_only(self, rows: Ints | slice, starts: Ints) -> Self:
-        """Those rows and starts, and still all the states."""
+        """The given rows and starts, and still all the states."""
         taken: dict[str, Any] = {
             name: whole[index]
             for names, index in ((OF_ROWS, rows), (OF_STARTS, starts))
@@ -226,7 +226,7 @@ class Transitions:
         return replace(self, **taken)
 
     def subset(self, rows: Ints, starts: Ints) -> Self:
-        """Those rows and starts, with only the states that they use."""
+        """The given rows and starts, with only the states that they use."""
         part = self.with_only(rows, starts)
         indices = np.concatenate([part.state, part.next_state, part.start])
         used, renumbered = np.unique(indices, return_inverse=True)

@@ -85,7 +85,7 @@ class WholeLog:
 
     @property
     def training_totals(self) -> Totals:
-        """With the training sample's own weights, which are then scaled to a mean of 1."""
+        """The totals under the training sample's own weights, scaled to a mean of 1."""
         log = self.samples.training.log
         weight, start_weight = Spread.of(log.weight), Spread.of(log.start_weight)
         return replace(self.totals, weight=weight, start_weight=start_weight)

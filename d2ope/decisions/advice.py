@@ -27,7 +27,7 @@ class Advice(NamedTuple):
 
 
 def advice(every: Sequence[Evaluation], place: int) -> Advice:
-    """For the candidate at that place among the comparisons."""
+    """What to do about the candidate at `place` among the comparisons."""
     lifts = {found.results[0].reward: found.comparisons[place] for found in every}
     return _against(lifts) or _if_endings_are_welcome(every, place) or _in_favour(lifts)
 

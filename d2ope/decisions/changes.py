@@ -38,7 +38,7 @@ def changed_decisions(problem: Problem, baseline: str) -> tuple[Change, ...]:
 def paired_choices(
     log: Transitions, before: Sample, after: Sample
 ) -> Iterator[tuple[slice, Floats, Floats]]:
-    """For some rows at a time, each policy's chance of every label that either has."""
+    """Each policy's chance of every label that either has, for some rows at a time."""
     labels = _labels(log, before, after)
     size = CELLS_AT_ONCE // len(labels)
     for first in range(0, len(log), size):

@@ -9,7 +9,7 @@ from d2ope.decisions.advice import advice
 
 
 def with_choice(evaluation: Evaluation) -> Evaluation:
-    """With `recommended` and `contenders`, which an earlier version's results also lack."""
+    """Add `recommended` and `contenders`, which an earlier version's results also lack."""
     if not evaluation.results or evaluation.recommended is not None:
         return evaluation
     contenders = evaluation.contenders or _not_ruled_out(evaluation)
@@ -22,7 +22,7 @@ def with_choice(evaluation: Evaluation) -> Evaluation:
 
 
 def recommended(evaluation: Evaluation) -> str:
-    """Of the candidates to ship, the one whose gain is surest. Otherwise the baseline."""
+    """The candidate to ship whose gain is surest, or else the baseline."""
     lifts, every = evaluation.comparisons, [evaluation, *evaluation.outcomes.values()]
     to_ship = [lift for place, lift in enumerate(lifts) if advice(every, place).is_go_ahead]
     if to_ship:
@@ -31,7 +31,7 @@ def recommended(evaluation: Evaluation) -> str:
 
 
 def ranked(evaluation: Evaluation) -> list[Result]:
-    """From the best estimate down. Those that nothing can be said of come last."""
+    """The results from the best estimate down. Those that cannot be valued come last."""
     lifts = {one.policy: one for one in evaluation.comparisons}
 
     def place(result: Result) -> tuple[bool, float]:
@@ -49,7 +49,7 @@ def gain_between(lift: Comparison, evaluation: Evaluation) -> tuple[float, float
 
 
 def _not_ruled_out(evaluation: Evaluation) -> tuple[str, ...]:
-    """From the lifts over the baseline alone. They hold at once, so this errs towards too many."""
+    """The contenders, by the lifts over the baseline alone. This errs towards too many."""
     trusted = [one for one in evaluation.comparisons if one.verdict != "unreliable"]
     gains = {one.policy: gain_between(one, evaluation) for one in trusted}
     gains |= {one.baseline: (0.0, 0.0) for one in trusted}

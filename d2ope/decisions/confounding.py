@@ -42,7 +42,7 @@ class Exposure(NamedTuple):
 
 
 def exposures(candidate: EstimateWithInfluence, baseline: EstimateWithInfluence) -> list[Exposure]:
-    """None with logged propensities, nor for `logged`, whose value needs no adjustment.
+    """What a hidden cause could act on. Empty with logged propensities, and for `logged`.
 
     With single decisions both policies have the same δ, so their weights are netted first.
     """
@@ -60,7 +60,7 @@ def exposures(candidate: EstimateWithInfluence, baseline: EstimateWithInfluence)
 
 
 def _total_weight(side: EstimateWithInfluence) -> float:
-    """That of the true weights is 1. Fitted ones overshoot on rows that they have not seen.
+    """The weights' total. True ones give 1, and fitted ones overshoot on unseen rows.
 
     A total far from 1 is no mere matter of scale, and has a warning of its own.
     """

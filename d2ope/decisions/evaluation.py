@@ -52,7 +52,7 @@ def _contenders(found: Evaluation, beaten: set[str]) -> tuple[str, ...]:
 
 
 def about_outcome(found: Evaluation, outcome: str) -> Evaluation:
-    """Its decisions say which outcome they are about, since they are read beside the reward's."""
+    """Name the outcome in each message, since it is read beside the reward's."""
 
     def named(lifts: Sequence[Comparison]) -> tuple[Comparison, ...]:
         return tuple(replace(one, message=f"In {outcome}: {one.message}") for one in lifts)

@@ -66,7 +66,7 @@ class KeptRows:
 
     @classmethod
     def joined(cls, parts: Sequence[KeptRows]) -> KeptRows | None:
-        """In the order of their keys, each with its mean over the repeated splits."""
+        """The parts' rows in the order of their keys, each averaged over the repeated splits."""
         if not parts:
             return None
         key, first, place, count = np.unique(

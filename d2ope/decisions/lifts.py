@@ -48,7 +48,7 @@ def compare(pairs: Sequence[Pair], settings: Settings, margin: float) -> tuple[C
 
 
 def contrasts(pairs: Sequence[Pair], settings: Settings) -> list[Contrast]:
-    """Their intervals hold for all the pairs at once."""
+    """Each pair's lift, with intervals that hold for all the pairs at once."""
     if not pairs:
         return []
     lifts = [lift_of(pair, settings) for pair in pairs]
@@ -102,7 +102,7 @@ def decided(
     settings: Settings,
     margin: float,
 ) -> Comparison:
-    """It has no message yet. `baseline_vector` is as `Influence.vector`."""
+    """The comparison, with no message yet. `baseline_vector` is as `Influence.vector`."""
     lift, critical = contrast
     error, half = lift.std_error, half_width(lift, critical)
     lower, upper = lift.estimate - half, lift.estimate + half

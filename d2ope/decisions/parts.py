@@ -23,7 +23,7 @@ class Group(NamedTuple):
 def explain(
     groups: Sequence[Group], baseline: EstimateWithInfluence, settings: Settings
 ) -> list[Part]:
-    """For one candidate. The intervals hold at once."""
+    """One candidate's lift from each group. The intervals hold at once."""
     pairs = [Pair(group.valued, baseline) for group in groups]
     parts = []
     for group, pair, (lift, critical) in zip(

@@ -73,7 +73,7 @@ def critical_values_for_pairs(
         return for_all, dict.fromkeys(names, for_each)
 
     def quantile(largest: Floats, sides: int, count: int) -> float:
-        """As Student's t. It lies between that for one lift and Bonferroni's for `count`."""
+        """The critical value, on Student's scale. It lies between one lift's and Bonferroni's."""
         tail = np.clip(sides * norm.sf(np.quantile(largest, level)), (1 - level) / count, 1 - level)
         return max(0.0, critical_value(1 - 2 * float(tail) / sides, degrees_of_freedom))
 

@@ -106,7 +106,7 @@ class _Choices(NamedTuple):
 
 
 def adherence(sample: Sample) -> Adherence | None:
-    """None if the policy acts in none of these rows."""
+    """How far the rows follow the policy, or None if it acts in none of them."""
     rows = np.flatnonzero(sample.acts_at_rows)
     if sample.is_logged or not len(rows):
         return None

@@ -51,7 +51,7 @@ def fixing_column(states: States, reward: Floats) -> tuple[str, float] | None:
 
 
 def _left_by_column(states: States, at: int, reward: Floats) -> float:
-    """From the differences between rows that are neighbours in the column's order."""
+    """What one column leaves unexplained, judged by rows that are neighbours in its order."""
     if states.columns[at].levels:
         codes = level_codes(states, at)
         counts = np.bincount(codes)
@@ -70,7 +70,7 @@ def _left_by_column(states: States, at: int, reward: Floats) -> float:
 
 
 def _left_by_all(states: States, reward: Floats, fitted: Flags) -> float:
-    """On held-out rows, by a linear fit, or by trees with linear leaves if that comes close."""
+    """What the state leaves unexplained on held-out rows, by a linear fit or else by trees."""
     numbers = np.nan_to_num(np.delete(states.values, category_columns(states), axis=1))
     linear = np.column_stack([np.ones(len(reward)), numbers.clip(-1e6, 1e6)])
     slopes = np.linalg.lstsq(linear[fitted], reward[fitted])[0]

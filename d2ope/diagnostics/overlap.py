@@ -31,7 +31,7 @@ BY_CHANCE = 0.005
 
 @dataclass(frozen=True)
 class Overlap:
-    """For each set of rows, each action, and each band of its logging probability, rarest first.
+    """Sums by set of rows, action, and band of its logging probability, rarest first.
 
     Attributes:
         wanted: How often the target would take it.
@@ -71,7 +71,7 @@ class Overlap:
         return {actions[a]: float(shares[a]) for a in np.argsort(-shares) if shares[a] > 0}
 
     def _is_beyond_chance(self, wanted: Floats, taken: Floats, repeats: int) -> Flags:
-        """With one draw for each episode, a small arm is often absent from a few dozen by luck."""
+        """Whether an action is rarer than luck explains. A small arm often misses a few dozen."""
         rate = taken[:, :, -1:] * repeats / self.draws.clip(1e-9)[:, None, None]
         return np.asarray((rate * MAX_RATIO < 1) | (poisson.cdf(taken, rate * wanted) < BY_CHANCE))
 

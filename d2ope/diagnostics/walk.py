@@ -132,7 +132,7 @@ def walk_target(sample: Sample, ratio: Floats, idle: Collection[int], seed: int)
 
 
 def _out_of_range(visited: Floats, logged: Floats) -> Flags:
-    """For each visit and each column of `logged`, which are the first of `visited`."""
+    """Whether each visit passes each column of `logged`, which are the first of `visited`."""
     own = visited[:, : logged.shape[1]]
     return np.asarray((own < logged.min(axis=0) - SLACK) | (own > logged.max(axis=0) + SLACK))
 

@@ -83,7 +83,7 @@ class Split:
         return self._members(log, self.is_held_out(fold))
 
     def is_held_out(self, fold: Fold) -> Flags:
-        """For each cluster."""
+        """Whether the fold holds out each cluster."""
         return np.isin(np.arange(self.clusters), fold.clusters)
 
     def training(self, log: Log, fold: Fold) -> Log:
@@ -208,7 +208,7 @@ class UnitSplit:
 
     @classmethod
     def draw(cls, rows: Ints, starts: Ints, plan: FoldPlan, seed: int) -> UnitSplit:
-        """From each sampling unit's number of rows and of starts. Too few starts count as fixed."""
+        """Split by the rows and starts of each sampling unit. Too few starts count as fixed."""
         rng, nowhere = np.random.default_rng(seed), np.zeros(0, dtype=np.int64)
         subcluster = _assign_subclusters(rows, rng)
         cluster = subcluster % MAX_CLUSTERS
@@ -248,7 +248,7 @@ class UnitSplit:
 
 
 def split_log(log: Transitions, settings: Settings) -> Split:
-    """For rows that are all at hand, whose sampling units can simply be numbered."""
+    """Split rows that are all at hand, whose sampling units can simply be numbered."""
     plan = plan_folds(log, settings)
     if plan.by_unit:
         of_rows, of_episodes = log.episode_unit[log.episode], log.episode_unit

@@ -93,7 +93,7 @@ class Influence:
         return replace(self, loads=loads, degrees_of_freedom=freedom)
 
     def mixed(self, weights: Floats) -> Influence:
-        """That of a weighted sum of the orders."""
+        """The influence of a weighted sum of the orders."""
         return replace(self, scores=weights @ self.scores, refits=weights @ self.refits)
 
     @property
@@ -117,7 +117,7 @@ class Influence:
 
     @property
     def vector(self) -> Floats:
-        """As long as the standard error. The product of two is their estimates' covariance."""
+        """A vector whose norm is the standard error. The product of two is a covariance."""
         parts = np.append(self.scores, self.refits)
         size = np.linalg.norm(parts)
         direction = parts / size if size else np.full(len(parts), len(parts) ** -0.5)

@@ -34,7 +34,7 @@ def sequential_critical_value(
 def critical_value_for(
     settings: Settings, transitions: float, degrees_of_freedom: float, intervals: int = 1
 ) -> float:
-    """For one look or for all, as the settings ask. Several intervals share the chance to miss."""
+    """The critical value for one look or for all. Several intervals share the chance to miss."""
     level = 1 - (1 - settings.level) / intervals if intervals > 1 else settings.level
     if settings.planned_transitions is None:
         return critical_value(level, degrees_of_freedom)
@@ -51,7 +51,7 @@ def line_crossing(intercept: float, slope: float) -> float:
 def critical_value_against_fixed(
     level: float, degrees_of_freedom: float, share_of_fixed: float
 ) -> float:
-    """For all looks at the difference between a growing log's estimate and one that stays as it is.
+    """The critical value for all looks at a growing log's estimate less a fixed one.
 
     The fixed one's error is the same at every look. With t its share of the difference's variance,
     t times the difference is a Brownian motion in t, which ends at 1 however long the log grows. So

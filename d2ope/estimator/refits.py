@@ -28,7 +28,7 @@ MOST_REVALUED = 150_000
 
 
 def over_repeats(scores_by_repeat: Floats) -> Floats:
-    """From shape (repeats, orders, clusters). Its squares sum to the scores' variance over them."""
+    """Deviations whose squares sum to the variance of (repeats, orders, clusters) scores."""
     departures = scores_by_repeat - scores_by_repeat.mean(axis=0)
     refits: Floats = np.hstack(list(departures)) / math.sqrt(max(len(departures) - 1, 1))
     return refits

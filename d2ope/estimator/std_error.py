@@ -24,7 +24,7 @@ FEW_EVENTS = 10
 def rare_reward_floor(
     row_sums: Sequence[RowSums], log: LogSummary, repeats: int
 ) -> RareRewardFloor:
-    """Its variance is mean(w²) var(δ) / rows, with δ from the rows that have weight."""
+    """The floor mean(w²) var(δ) / rows, with δ from the rows that have weight."""
     rows = sum(t.rows for t in row_sums)
     effective_rows, events = effective_where_it_acts(row_sums, repeats)
     spread = _variance(*sum_of(row_sums, "delta_in_use"))
@@ -45,7 +45,7 @@ def _variance(count: float, total: float, squares: float) -> float:
 
 
 def ungrouping(row_sums: Sequence[RowSums]) -> Ungrouping:
-    """From the rows and from the starts. Starts that are fixed have no weight here."""
+    """The subclusters' terms, from the rows and the starts. Fixed starts have no weight."""
     sums, sketches = (np.split(sum_of(row_sums, n), 2) for n in ("by_subcluster", "by_decision"))
     fine, of_decisions = np.zeros(sums[0].shape[1]), np.zeros(sketches[0].shape[1])
     for (totals, weights), (signed, signed_weights) in zip(sums, sketches, strict=True):

@@ -43,7 +43,7 @@ class Models:
 
     @classmethod
     def of(cls, q: QModel, omega: OmegaModel, tau: TauModel) -> Models:
-        """Their linear parts are yet to be solved."""
+        """The fitted models, whose linear parts are yet to be solved."""
         return cls(q, omega, tau, q.targeting(omega) if isinstance(q, Targetable) else None)
 
     @classmethod

@@ -46,7 +46,7 @@ class Evidence:
 
     @cached_property
     def codes(self) -> dict[str, Ints]:
-        """From 0, with blanks as a value of their own."""
+        """Each column's values numbered from 0, with blanks as a value of their own."""
         dense = {name: dense_codes(column) for name, column in self.columns.items()}
         return {name: np.where(own < 0, own.max() + 1, own) for name, own in dense.items()}
 
@@ -93,7 +93,7 @@ class Evidence:
     def end_flag(
         self, free: Collection[str], episode: str, step: str | None
     ) -> tuple[str, str] | None:
-        """Its column, and what to give `terminated`."""
+        """The column that marks endings, and what to give `terminated`."""
         if episode not in self.columns:
             return None
         clock = self.codes.get(step or "", np.arange(len(self.codes[episode])))
@@ -124,7 +124,7 @@ class Evidence:
         return best[2:] if best and best[0] < 4 else None
 
     def propensities(self, option: str) -> Floats | None:
-        """Those that an option gives, if they are all there and all possible."""
+        """The propensities that an option gives, if they are all there and all possible."""
         column = self.columns.get(option)
         if column is None and is_sql(option):
             column = with_derived(
@@ -204,7 +204,7 @@ class Evidence:
         return max(even + 0.1, 0.45) if self.columns[clock].dtype.is_temporal() else even
 
     def _likeness_to_an_id(self, name: str) -> float:
-        """Its name, its rows lying together, and columns that keep one value under it."""
+        """A score for the name, for rows that lie together, and for columns constant under it."""
         own, count = self.codes[name], self.count(name)
         first = np.unique(own, return_index=True)[1]
         is_together = np.count_nonzero(np.diff(own)) == count - 1

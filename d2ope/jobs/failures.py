@@ -47,7 +47,7 @@ def record_false_start(
 
 
 def record_crash(job_file: Path, prefect_run_id: str) -> Journal | Failure:
-    """For a flow run that Prefect saw crash. Gives what `record_false_start` does."""
+    """Record a flow run that Prefect saw crash. Gives what `record_false_start` does."""
     with suppress(InputError, OSError):
         job = load_job(job_file)
         if _had_begun(job, prefect_run_id):
@@ -65,7 +65,7 @@ def _had_begun(job: Job, prefect_run_id: str) -> bool:
 
 
 def _name_in(job_file: Path) -> str:
-    """That of a job whose file may be unsound."""
+    """The name of a job whose file may be unsound."""
     with suppress(InputError):
         if isinstance(name := read_toml(job_file, "job file").get("name"), str) and name.strip():
             return name

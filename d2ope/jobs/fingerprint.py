@@ -28,7 +28,7 @@ class Hashed(NamedTuple):
 
 @dataclass(frozen=True)
 class HashesOfPieces:
-    """They are worked out only when they are asked for."""
+    """The hashes of a large log's rows, worked out only when they are asked for."""
 
     pieces: Pieces
     columns: list[str]

@@ -201,7 +201,7 @@ class _Launch:
         return replace(result, findings=kept)
 
     def _with_so_far(self, found: FollowUp) -> FollowUp:
-        """For the episodes begun since, or if there are too few for those under way.
+        """Add the totals so far, of the episodes begun since, or with too few those under way.
 
         The value of single decisions is already what the books show.
         """

@@ -208,7 +208,7 @@ class Job(BaseModel):
 
     @property
     def given_policies(self) -> dict[str, AnyPolicy]:
-        """As `d2ope.compare` takes them."""
+        """The policies, as `d2ope.compare` takes them."""
         given = {}
         for name, entry in self.policies.items():
             with naming(name):

@@ -164,7 +164,7 @@ def _find_options(found: Proposal, frame: pl.DataFrame) -> None:
 
 
 def _count_column(frame: pl.DataFrame, free: list[str]) -> str | None:
-    """After a GROUP BY, the other columns' combinations fill a grid, and none comes twice."""
+    """A GROUP BY's count: the other columns' combinations fill a grid, and none comes twice."""
     if any(dtype.is_nested() or dtype == pl.Object for dtype in frame.dtypes):
         return None
     kinds = {column.name: column.n_unique() for column in frame}

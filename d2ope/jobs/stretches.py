@@ -53,7 +53,7 @@ class Stretch:
     def read(
         cls, job: Job, time: str, start: datetime | None, end: datetime | None, scratch: Scratch
     ) -> Self:
-        """With no `end`, it goes as far as the log does, and ends as the whole log would."""
+        """Read a stretch of the log. With no `end`, it ends as the whole log would."""
         spec = job.log.spec.model_copy(update={"time": time, "segments": (), "row_by_row": ()})
         # Uneven waits need a lag, or the last rows would be those that were soon followed.
         has_lag = job.window is not None or (spec.keeps_gaps and end is not None)
@@ -84,7 +84,7 @@ class Stretch:
         return replace(self, rows=rows, span=replace(self.span, decisions=decisions))
 
     def problem(self, policies: Mapping[str, Candidate], gamma: float, **keys: object) -> Problem:
-        """For the reward alone. `keys` take the place of those under [log]."""
+        """The problem for the reward alone. `keys` take the place of those under [log]."""
         job, rows = self.job, self.rows
         # The job has vouched for its policies, or else they are asked about the rows all at once.
         keys = {"row_by_row": tuple(policies) if isinstance(rows, Pieces) else (), **keys}
@@ -169,7 +169,7 @@ class Sampled:
         return self.episodes.step[self._is_complete[self.episodes.row]]
 
     def as_single_decisions(self, policies: Mapping[str, Candidate]) -> Problem:
-        """So that the last of each episode counts too, though nothing shows what followed it."""
+        """The rows as single decisions, so that the last of each episode counts too."""
         counts, horizon = self._is_complete, self.stretch.spec.horizon
         if horizon is not None:
             counts[self.episodes.row[self.episodes.step >= horizon]] = False
@@ -203,7 +203,7 @@ class Sampled:
 
     @property
     def _is_complete(self) -> Flags:
-        """In the user's order."""
+        """Whether each row is complete, in the user's order."""
         may_be_blank = self.stretch.spec.missing_rewards != "error"
         is_in = self._has(self.roles.action) & (may_be_blank | self._has(self.roles.reward))
         return np.asarray(is_in & self.piece.table[DECIDED].to_numpy())

@@ -86,7 +86,7 @@ class BoostedQ:
         return q
 
     def targeting(self, omega: OmegaModel) -> Targeting | None:
-        """None where the weights are exact, or do not balance the features that this would use."""
+        """The correction to Q. None if the weights are exact, or do not balance its features."""
         return Targeting(self, omega) if isinstance(omega, NetworkWeights) else None
 
 
@@ -207,7 +207,7 @@ def trace_coefficients(sample: Sample, ratio: Floats, lam: float) -> Floats:
 
 
 def longest_traces(sample: Sample, ratio: Floats, lam: float, short: Floats) -> Floats:
-    """With all of π / b, scaled so that their products do not grow, if those reach further."""
+    """Traces from all of π / b, scaled not to grow, if they reach further than `short`."""
     if sample.is_drawn is not None:
         # An arm that is kept has its ratio once, and not at every step.
         return short
@@ -222,7 +222,7 @@ def retrace_correction(delta: Floats, traces: Floats) -> Floats:
 
 
 def _offset_weights(sample: Sample, ratio: Floats) -> Floats:
-    """Their product with δ is the constant that, added to Q, makes δ's weighted mean zero."""
+    """Weights whose product with δ, added to Q, makes δ's weighted mean zero."""
     # A little of every row keeps the offset defined where the target never matches the log.
     shares = (ratio + 1e-3) * sample.relative_weights
     return shares * effective_horizon(sample, shares) / len(sample)

@@ -150,7 +150,7 @@ class KernelCorrection:
         return (self.kernel.features(states) @ self.coefficients).astype(np.float64)
 
     def moments(self, sample: Sample, w: Floats, ratio: Floats, parts: Parts) -> Moments:
-        """For each part. `w` and `ratio` include the sampling weights."""
+        """The sums of each part. `w` and `ratio` include the sampling weights."""
         features = self.kernel.whitened(sample.states)
         width = features.shape[1]
         flow, (w_g, at_starts) = np.zeros((PARTS, width, width)), np.zeros((2, PARTS, width))

@@ -65,7 +65,7 @@ class LevelEffectsLearner:
         return LevelEffects(columns, theta[:-actions], theta[-actions:])
 
     def _columns(self, sample: Sample, delta: Floats) -> list[int]:
-        """Those whose levels matter, clearest first, while there is room for them."""
+        """The columns whose levels matter, clearest first, while there is room for them."""
         states = sample.states[sample.state]
         chances = {
             at: _chance_of_level_means(level_codes(states, at), delta)

@@ -145,7 +145,7 @@ class NetworkWeights:
         return inputs
 
     def network_ratio(self, sample: Sample) -> Floats:
-        """It is left at 0 where π / b is, since every use multiplies the two."""
+        """The network's ratio of states. It is left at 0 where π / b is, which multiplies it."""
 
         def compute() -> Floats:
             rows = np.flatnonzero(design_matrices(sample, self.basis).ratio)

@@ -236,7 +236,7 @@ def solve_last_layer(u_features: Tensor, g: Tensor, ridge: Tensor, strength: flo
 
 
 def last_layer_from(moments: Moments, penalty: Floats, strength: float) -> Floats:
-    """The same from sums over the rows. The ridge is `penalty` over their number."""
+    """The last layer, from sums over the rows. The ridge is `penalty` over their number."""
     rows = float(moments["weight"])
     u_g, u_u, ridge = (
         torch.from_numpy(x / rows) for x in (moments["u_g"], moments["u_u"], penalty)

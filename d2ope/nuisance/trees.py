@@ -46,7 +46,7 @@ class TreeBoosting:
     rows_for_single_trees: int = 10_000
 
     def for_rows(self, rows: int) -> TreeBoosting:
-        """With many rows, one tree can safely take a round's whole step, and is quicker to ask."""
+        """Settings for so many rows. With many, one tree can safely take a round's whole step."""
         if rows < self.rows_for_single_trees:
             return self
         step = 1 - (1 - self.learning_rate) ** self.per_round
@@ -116,7 +116,7 @@ class TreeBoosting:
         booster = lgb.Booster(dict(data.params or {}), data)
 
         def held_out_loss(ridge: float) -> float:
-            """Of one tree at full strength. It is the second: the first always has flat leaves."""
+            """The loss of the second tree at full strength. The first always has flat leaves."""
             trial = lgb.Booster({**booster.params, "linear_lambda": ridge, **least._asdict()}, data)
             add_trees(trial, labels[fitted], weights[fitted], 2)
             first, second = (predict(trial, table[held_out], tree, 1) for tree in range(2))

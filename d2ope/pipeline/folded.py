@@ -34,7 +34,7 @@ class FoldedLog:
         return cls(problem, replace(view, fixed=fixed), problem.baseline(baseline))
 
     def completed(self, models: Mapping[str | None, Sequence[MissingRewardModel]]) -> FoldedLog:
-        """With stand-ins for the missing rewards."""
+        """The same log, with stand-ins for the missing rewards."""
         return replace(self, view=replace(self.view, missing=models))
 
     @cached_property

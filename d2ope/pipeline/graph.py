@@ -92,7 +92,7 @@ def estimate_with_fits(
 
 
 def _value(run: _Run) -> tuple[Pending[extras.Valued], ByFold]:
-    """With each fold's models."""
+    """Submit the stages that value every target. Each fold's models come back too."""
     log, learners, submit = run.log, run.learners, run.runner.submit
     features = run.by_fold(fits.learn_features, log.overall if learners.use_basis else ())
     asked = log.outcomes, log.problem.decisions, log.problem.excerpt, run.settings.seed
@@ -256,7 +256,7 @@ class _Run:
 def _added_as_they_come(
     runner: Runner, parts: Iterable[Pending[passes.SumsByFold]]
 ) -> list[Pending[passes.SumsByFold]]:
-    """So that memory does not grow with the log. The order of the additions is fixed."""
+    """Add the parts in a fixed order as they come, so that memory does not grow with the log."""
     waiting: list[Pending[passes.SumsByFold]] = []
     for number, part in enumerate(parts, 1):
         waiting.append(part)

@@ -40,7 +40,7 @@ class Halves:
         return cls(splitter, whole.totals.starts < 2 * MIN_STARTS, seed)
 
     def searched(self, whole: WholeLog) -> Transitions:
-        """Of a large log, that half of the sample which fits learn from."""
+        """The half that the search sees. In a large log, that is half of the fits' sample."""
         partition = self._half(whole.samples.training, SEARCHED)
         _check_length(len(partition.log))
         return partition.transitions(partition.totals())

@@ -51,7 +51,7 @@ class Fits(NamedTuple):
 
 
 def sum_fold(sample: Sample, split: Split, fold: Fold, fits: Fits) -> HeldOut:
-    """For one target, with its rows all at hand."""
+    """One target's held-out sums, with its rows all at hand."""
     usual = usual_reward_of(sample)
     chunks = (
         sum_chunk(sample.subset(*some), split.subset(*some), fold, fits, NO_AUDIT, usual)

@@ -82,7 +82,7 @@ def sum_blocks(
     of_next_fold: list[Mapping[Target, Fits] | None],
     watching: Watching,
 ) -> SumsByFold:
-    """With a single split, some rows are also valued by the next fold's models."""
+    """The held-out sums. With a single split, the next fold's models value some rows too."""
     share = min(1.0, MOST_REVALUED / view.totals.transitions)
 
     def of_each_chunk() -> Iterator[SumsByFold]:
@@ -118,7 +118,7 @@ def add_up(parts: list[SumsByFold]) -> SumsByFold:
 
 
 def total(parts: Iterable[dict[Any, Any]]) -> dict[Any, Any]:
-    """Of dictionaries, to any depth, whose last values can be added."""
+    """The sum of dictionaries, to any depth, whose last values can be added."""
 
     def added(first: Any, second: Any) -> Any:
         if not isinstance(first, dict):

@@ -57,7 +57,7 @@ def plan_in_threads(
 def _for_two(
     problem: Problem, candidate: str | None, baseline: str | None
 ) -> tuple[Problem, tuple[str, str, str]]:
-    """With only what the plan values. The names are the candidate, the baseline and `logged`."""
+    """The problem cut to what the plan values, and the candidate's, baseline's and log's names."""
     *given, added = problem.samples
     others = [name for name in given if name != candidate]
     if baseline is not None and baseline == candidate:
@@ -93,7 +93,7 @@ def _refuse_the_pointless(problem: Problem, differences: Differences, names: Seq
 def _read_rows(
     fair: SharedRows, targets: Sequence[Target], fits: Sequence[Mapping[Target, Fits]]
 ) -> Rows:
-    """Of a large log, its fair sample."""
+    """Each row's figures. A large log gives those of its fair sample."""
     found = {}
     for target, sample in fair.each(dict.fromkeys(targets)):
         parts = [

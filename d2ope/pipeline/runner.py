@@ -88,7 +88,7 @@ class ThreadRunner:
 
 @contextmanager
 def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
-    """By default one thread for each core. After a failure, what has not begun is dropped."""
+    """A pool with by default a thread for each core. A failure drops what has not begun."""
     pool = ThreadPoolExecutor(workers or available_cores())
     try:
         yield pool

@@ -132,7 +132,7 @@ class View:
 
 
 def in_chunks(log: Transitions, rows: Ints, starts: Ints) -> Iterator[tuple[Ints, Ints]]:
-    """So few at a time that the models' working arrays stay small."""
+    """The rows and starts, so few at a time that the models' working arrays stay small."""
     size = min(MAX_CHUNK, CELLS_PER_CHUNK // len(log.actions))
     count = max(1, -(-max(len(rows), len(starts)) // size))
     return zip(np.array_split(rows, count), np.array_split(starts, count), strict=True)

@@ -40,7 +40,7 @@ def ask(
 def _over_the_logs_actions(
     answer: Answer, acts: Flags, question: Question, log: Transitions, may_add_actions: bool
 ) -> PolicyTable:
-    """In the question's order of states."""
+    """The answer as a table over the log's actions, in the question's order of states."""
     _refuse_impossible(answer, question)
     labels = actions.match(answer.labels, log.actions)
     is_used = [bool(most > _NOISE) for most in answer.probabilities.max(axis=0)]

@@ -131,7 +131,7 @@ def condition_of(policy: Candidate) -> str | None:
 
 
 def written(number: float) -> str:
-    """Without the last digits of a float, so that 0.1 + 0.2 is 0.3."""
+    """The number without a float's last digits, so that 0.1 + 0.2 is 0.3."""
     return str(number) if isinstance(number, int) else f"{number:z.12g}"
 
 
@@ -148,7 +148,7 @@ def is_among(candidate: str, names: Iterable[str]) -> bool:
 
 
 def candidates(policies: Mapping[str, AnyPolicy]) -> dict[str, Candidate]:
-    """With each varied policy replaced by its candidates."""
+    """The policies, with each varied one replaced by its candidates."""
     found: dict[str, Candidate] = {}
     for name, policy in policies.items():
         for own_name, own in _expanded(name, policy):
@@ -183,7 +183,7 @@ def _filled(text: str, numbers: Numbers, *, is_sql: bool) -> str:
 
 
 def as_data(policy: AnyPolicy) -> str | dict[str, Any]:
-    """As a job file would have it."""
+    """The policy as a job file would have it."""
     single = policy.policy if isinstance(policy, Varied) else policy
     inner, keys = unconditioned(single), {"only_where": condition_of(single)}
     table: dict[str, Any] = {key: value for key, value in keys.items() if value is not None}

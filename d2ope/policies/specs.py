@@ -47,7 +47,7 @@ def naming(name: str) -> Iterator[None]:
 
 
 def parse(name: str, policy: object, base: Path, *, is_continuous: bool = False) -> Policy | None:
-    """None for `logged`, which is not asked anything."""
+    """The policy that a spec names. None for `logged`, which is not asked anything."""
     if isinstance(policy, OnlyWhere):
         inner = parse(name, policy.policy, base, is_continuous=is_continuous)
         return inner and partial(_only_where, policy.condition, inner)

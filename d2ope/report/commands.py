@@ -55,7 +55,7 @@ class Call:
 
 
 def specs_of(settings: Mapping[str, Any], names: Sequence[str]) -> Specs | None:
-    """Those of a run's policies, with any numbers of `vary` filled in. None if one is code."""
+    """The specs of a run's policies, with any numbers filled in. None if one is code."""
     found: dict[str, Any] = {}
     for name, entry in settings.get("policies", {}).items():
         table: Specs = {"spec": entry} if isinstance(entry, str) else entry
@@ -91,7 +91,7 @@ def _quoted(word: str) -> str:
 
 
 def _for_a_flag(name: str) -> str:
-    """In --policy, an equals sign would end the name, and a colon could begin a spec."""
+    """A name fit for --policy, where an equals sign would end it and a colon begin a spec."""
     return name.replace("=", " ").replace(":", " ").strip()
 
 

@@ -99,7 +99,7 @@ def table(evaluation: Evaluation, part: Frame) -> pa.Table:
 
 
 def _empty(part: Frame, kind: type) -> pa.Table:
-    """It has its columns still, so that code which filters on them need not look first."""
+    """A table with no rows that still has its columns, so that code can filter on them."""
     owners = ["policy", "segment"] if part == "warnings" else ["policy"]
     types = {field.name: str(field.type) for field in fields(kind)}
     return pa.schema(

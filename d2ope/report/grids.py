@@ -96,7 +96,7 @@ def of_outcomes(
 
 
 def behind_the_answer(evaluation: Evaluation) -> list[Grid]:
-    """For the analyst."""
+    """The tables that an analyst reads after the answer."""
     return list(filter(None, (grid(evaluation) for grid in (overlap, by_order, other_estimators))))
 
 

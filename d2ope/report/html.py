@@ -77,7 +77,7 @@ def history_image(history: History) -> str:
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:
-    """Only a page is ever replaced, so a slip in a name cannot cost a log or a warehouse."""
+    """Refuse to replace anything but a page, so that a slip cannot cost a log or a warehouse."""
     file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises on an unknown user)
     if file.suffix.lower() not in (".html", ".htm") or file.is_dir():
         raise InputError(f"The report cannot be written to {file}. Name a file that ends in .html.")

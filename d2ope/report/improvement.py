@@ -120,7 +120,7 @@ def _shown(found: Improvement) -> dict[str, Any]:
 
 
 def summary(found: Improvement) -> str:
-    """To sit inside a notebook's page."""
+    """A fragment of HTML, to sit inside a notebook's page."""
     return html.render("improvement.html", **_shown(found), details=[], settings=[])
 
 

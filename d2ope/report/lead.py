@@ -63,7 +63,7 @@ def lead(evaluation: Evaluation) -> Lead:
 
 
 def _trust(every: Sequence[Evaluation]) -> str:
-    """Of the lift that the answer rests on, and then of the other candidates."""
+    """How far to trust the lift that the answer rests on, and then the other candidates."""
     if len(every[0].comparisons) < 2:
         lifts = [lift for found in every for lift in found.comparisons]
         return _trust_in([result for found in every for result in found.results], lifts)

@@ -22,7 +22,7 @@ class NextStep(NamedTuple):
 
 
 def next_step(evaluation: Evaluation, *, in_python: bool = False) -> NextStep | None:
-    """For the most promising candidate that is left open, if any is.
+    """The command that plans for the most promising candidate left open, if any is.
 
     A run on a file gets a shell's command, unless `in_python` is set.
     """

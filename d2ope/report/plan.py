@@ -62,7 +62,7 @@ def page(plan: Plan) -> str:
 
 
 def summary(plan: Plan) -> str:
-    """To sit inside a notebook's page."""
+    """A fragment of HTML, to sit inside a notebook's page."""
     words = in_words(plan)
     words = words._replace(commands={"python": words.commands["python"]})
     return html.render("plan.html", words=words, steps_title=STEPS_TITLE)

@@ -21,7 +21,7 @@ CHANGES_SHOWN = 4
 
 
 def shortlist(evaluation: Evaluation, most: int = IN_TABLES) -> Evaluation:
-    """With only the baseline, the recommended policy and the leaders."""
+    """The evaluation with only the baseline, the recommended policy and the leaders."""
     if len(evaluation.results) <= most or not evaluation.comparisons:
         return evaluation
     lift = evaluation.comparisons[featured(evaluation)]
@@ -133,7 +133,7 @@ def _baseline(evaluation: Evaluation) -> str:
 
 
 def notices(evaluation: Evaluation) -> list[Notice]:
-    """Those of the shortlist, with each doubt about a lift that the top of the page leaves out."""
+    """The shortlist's warnings, with each doubt about a lift that the page's top leaves out."""
     shown = shortlist(evaluation)
     of_lifts = [
         Notice(lift.verdict, lift.policy, lift.message, "comparison")

@@ -87,7 +87,7 @@ def show_plan(plan: Plan, console: Console | None = None) -> None:
 
 
 def _show_command(console: Console, command: str) -> None:
-    """On one line, however narrow the terminal, so that it can be pasted."""
+    """Print it on one line, however narrow the terminal, so that it can be pasted."""
     console.print(Text(f"\n  {printable(command)}"), soft_wrap=True)
 
 
@@ -137,5 +137,5 @@ def _table(grid: grids.Grid) -> Table:
 
 
 def _colour(word: str) -> str:
-    """Of a verdict, or of a decision as `grids.decision_of` words it."""
+    """The colour of a verdict, or of a decision as `grids.decision_of` words it."""
     return COLOURS.get(word.rpartition(" ")[2]) or COLOURS.get(word.replace(" ", "_"), "")

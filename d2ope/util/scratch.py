@@ -57,7 +57,7 @@ class Scratch:
         return self.folder / f"{kind}-{uuid.uuid4().hex}"
 
     def pickled(self, value: object, kind: str) -> Path:
-        """For `unpickled`, in this process or a worker."""
+        """Write a file that `unpickled` reads, in this process or a worker."""
         with (path := self.new_file(kind)).open("wb") as file:
             cloudpickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
         return path

@@ -68,12 +68,12 @@ def duration(seconds: float) -> str:
 
 
 def joined(words: list[str], last: str = "and") -> str:
-    """As in "a, b and c"."""
+    """The words as a list in prose: "a, b and c"."""
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def some_of_them(words: list[str], last: str = "and", most: int = 4) -> str:
-    """As in "a, b, c and 7 others"."""
+    """The first few words in prose: "a, b, c and 7 others"."""
     if len(words) <= most:
         return joined(words, last)
     others = f"{'one of ' * (last == 'or')}{len(words) - most + 1} others"

@@ -25,7 +25,7 @@ _SECRET_VARIABLES = (
 
 
 class Url:
-    """As text it has no password. Only `revealed` does."""
+    """An address whose text has no password. Only `revealed` does."""
 
     def __init__(self, text: str) -> None:
         self._text = text
@@ -44,12 +44,12 @@ class Url:
 
     @property
     def scheme(self) -> str:
-        """Without the driver that SQLAlchemy adds to it."""
+        """The scheme, without the driver that SQLAlchemy adds to it."""
         return self._text.partition("://")[0].partition("+")[0].lower()
 
     @property
     def revealed(self) -> str:
-        """With its password escaped, so that a driver cannot take part of it for the host."""
+        """The address with its password, escaped so that no part is taken for the host."""
         place, options = _apart(self._text)
         escaped = _IN_LOGIN.sub(lambda m: f"{m['user']}:{_escaped(m['password'])}@", place)
         options = _IN_OPTIONS.sub(lambda m: f"{m['name']}={_escaped(m['password'])}", options)

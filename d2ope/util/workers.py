@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 class RemoteFile(Protocol):
     def size_from_here(self) -> int | None:
-        """None if this process cannot read it."""
+        """The file's size, or None if this process cannot read it."""
 
 
 Files: TypeAlias = Sequence[Path | RemoteFile]

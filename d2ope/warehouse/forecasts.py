@@ -56,7 +56,7 @@ def measure_of(settings: Mapping[str, Any]) -> dict[str, Any]:
 def with_forecast(
     blank: FollowUp, run: Run, warehouse: Path, schedule: Schedule, timeout: float
 ) -> FollowUp | None:
-    """None if no run stored one. Raises `OSError` if the warehouse is needed, and is locked."""
+    """Add the stored forecast, or give None. Raises `OSError` on a locked warehouse."""
     # The journal is read first: a run leaves it only once the warehouse has it.
     waiting = [
         one

@@ -80,7 +80,7 @@ class Journal:
         (self.folder / f"{run_id}.draft").unlink(missing_ok=True)
 
     def runs(self) -> list[Run]:
-        """Those under way too."""
+        """The journal's runs, including those under way."""
         entries = [self._read(file.stem) for file in self.folder.glob("*.json")]
         return [entry.run for entry in entries if isinstance(entry, _Entry)]
 
@@ -147,7 +147,7 @@ class Journal:
 
 
 def _write_whole(path: Path, content: bytes) -> None:
-    """Or not at all."""
+    """Write the whole file, or nothing."""
     draft = path.with_suffix(".draft")
     with draft.open("wb") as file:
         file.write(content)

@@ -134,7 +134,7 @@ def _rows(found: Evaluation, alerts: list[Alert]) -> dict[str, list[Row]]:
 
 
 def _shared_rows(found: Evaluation) -> dict[str, list[Row]]:
-    """For the tables that hold the reward and the outcomes together."""
+    """The rows for the tables that hold the reward and the outcomes together."""
     return {
         "choices": [
             {

@@ -83,7 +83,7 @@ def stored_run(warehouse: Path, job: str | None, run_id: str | None, timeout: fl
 
 
 def follow_up_of(rows: list[Row]) -> FollowUp | None:
-    """From the first of some rows of `ope.follow_ups`."""
+    """The follow-up in the first of some rows of `ope.follow_ups`."""
     for row in rows:
         basis = row["forecast_basis"]
         return _made(FollowUp, row, forecast_basis=basis and ForecastBasis(**json.loads(basis)))

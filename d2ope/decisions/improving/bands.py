@@ -54,7 +54,7 @@ class Bands:
         return 1 + (len(self.stored.levels) or len(self.edges) + 1)
 
     def codes(self, values: Floats) -> Ints:
-        """From stored values."""
+        """The band of each stored value."""
         found: Floats | Ints = values
         if self.is_ordered:
             edges = (np.array(self.edges, dtype=float) - self.stored.centre) / self.stored.scale
@@ -63,7 +63,7 @@ class Bands:
 
 
 def codes_of(bands: Sequence[Bands], states: States) -> Ints:
-    """With a column for each of `bands`."""
+    """Each state's band, with a column for each of `bands`."""
     codes = np.empty((len(states), len(bands)), dtype=np.int16)
     for at, one in enumerate(bands):
         codes[:, at] = one.codes(states.values[:, one.column.place])

@@ -77,7 +77,7 @@ class Rule:
 
 
 def _boxes(tree: Tree, allowed: tuple[Flags, ...]) -> Iterator[_Box]:
-    """Those that act."""
+    """The regions of the leaves that take an action."""
     if isinstance(tree, Leaf):
         if tree.action != AS_LOGGED:
             yield _Box(allowed, tree.action)

@@ -19,7 +19,7 @@ COARSE_BANDS = 4
 def telling_bands(
     log: Transitions, rows: Ints, columns: Sequence[SqlColumn], gain: Floats
 ) -> list[Bands]:
-    """Those linked to anything in the log, or to the gains, which raw rewards may drown."""
+    """The columns linked to anything in the log, or to the gains, which rewards may drown."""
     states, idle = log.states[log.state[rows]], idle_columns(log)
     if log.is_drawn is not None:
         columns = [one for one in columns if _stays_put(log, one.place)]
@@ -42,7 +42,7 @@ def _stays_put(log: Transitions, place: int) -> bool:
 
 
 def _ranks(codes: Ints) -> Floats:
-    """From 0 to 1, with a mean of a half."""
+    """Each row's rank from 0 to 1, with a mean of a half."""
     counts = np.bincount(codes)
     return np.asarray((counts.cumsum() - counts / 2)[codes] / len(codes))
 

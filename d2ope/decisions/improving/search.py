@@ -173,7 +173,7 @@ def _offer_flags(states: States, columns: Sequence[SqlColumn]) -> dict[int | Non
 
 
 def _promising_actions(log: Transitions, rows: Ints, surprise: Floats) -> Ints:
-    """Of those with examples enough, the ones that do most clearly well on the whole."""
+    """The actions that do most clearly well on the whole, among those with examples enough."""
     action, count = log.action[rows], len(log.actions)
     sums, squares = (sum_by(action, surprise**power, count) for power in (1, 2))
     ranked = np.argsort(-sums / np.sqrt(squares.clip(1e-300)), kind="stable")

@@ -21,7 +21,7 @@ RARER = 3.0
 def lacks_support(
     bands: Sequence[Bands], codes: Ints, is_taken: Flags, counts: Floats, chance: Floats
 ) -> Flags:
-    """For one action, at the rows where it was on offer. `chance` is a smooth model's.
+    """The rows where an action on offer is too seldom taken. `chance` is a smooth model's.
 
     As in the check on overlap, a small chance is no fault once such rows hold enough examples.
     """

@@ -62,7 +62,7 @@ class Evidence:
 
     @cached_property
     def figures(self) -> Floats:
-        """Those whose sums over a leaf give its `worth`."""
+        """The rows' figures whose sums over a leaf give its `worth`."""
         shortfall = self.weight[:, None] * (self.unsupported - MOST_UNSUPPORTED)
         return np.column_stack([self.gain, self.gain**2, shortfall, self.examples, self.weight])
 
@@ -164,7 +164,7 @@ def trimmed(tree: Tree, evidence: Evidence, rows: Ints, depth: int) -> Tree:
 
 
 def _further_levels(fork: Fork, evidence: Evidence, rows: Ints) -> int:
-    """Those of a category, beyond the two that any cut needs."""
+    """How many levels of a category a fork names, beyond the two that any cut needs."""
     if evidence.bands[fork.column].is_ordered:
         return 0
     return max(int(np.count_nonzero(np.bincount(evidence.codes[rows, fork.column]))) - 2, 0)
@@ -218,7 +218,7 @@ def _polished(tree: Tree, evidence: Evidence, rows: Ints) -> Tree:
 
 
 def _worth_of(tree: Tree, evidence: Evidence, rows: Ints) -> float:
-    """With the best action in each leaf."""
+    """The tree's worth on these rows, with the best action in each leaf."""
     if isinstance(tree, Leaf):
         return _leaf(evidence, rows)[1]
     left, right = tree.sides(evidence.codes, rows)

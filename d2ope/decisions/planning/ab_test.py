@@ -32,7 +32,7 @@ def split_by_episode(rows: Rows, chance: float, arms: tuple[PolicyRows, PolicyRo
 
 
 def _share_seen(rows: Rows) -> float:
-    """Of the value, and so of the lift. A plain test forecasts nothing beyond its last step."""
+    """The share of the value within the logged steps. A plain test forecasts no more."""
     if not rows.log.gamma:
         return 1.0
     seen = rows.mean(rows.log.discount_since_start) * rows.transitions / rows.episodes
@@ -40,7 +40,7 @@ def _share_seen(rows: Rows) -> float:
 
 
 def steps_to_see_enough(rows: Rows) -> float:
-    """By then `LEAST_SEEN` of the value is in, if what is left of it falls geometrically."""
+    """The steps that bring in `LEAST_SEEN` of the value, if the rest falls geometrically."""
     going_on = 1 - 1 / rows.effective_horizon
     steps = math.log(1 - LEAST_SEEN) / math.log(going_on) if going_on > 0 else 1.0
     return min(max(steps, 1.0), rows.log.horizon or math.inf)

@@ -32,7 +32,7 @@ def paired_variance(rows: Rows, chance: float, agreeing: Floats | None, visits: 
 
 
 def pooled_variance(rows: Rows, differences: Differences) -> float:
-    """With the weights and the TD errors of `logged`, which need no overlap.
+    """The lift's variance by the weights and TD errors of `logged`, which need no overlap.
 
     Rewards may be noisier where the policies differ. They are not taken to be less so, since the
     log may have tried only the quiet action there.

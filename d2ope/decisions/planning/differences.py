@@ -16,7 +16,7 @@ ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Differences:
-    """At each row.
+    """How the two policies differ at each row.
 
     Attributes:
         apart: The chance that their actions differ there.

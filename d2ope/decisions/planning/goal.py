@@ -43,7 +43,7 @@ def _number(value: object) -> float:
 
 
 def check_pair(names: Collection[str], candidate: str | None = None) -> None:
-    """Only the command can pick a `candidate` from more than two."""
+    """Refuse all but two policies. Only the command can pick a `candidate` from more."""
     if len(names) < 2:
         raise InputError(
             "A plan decides between two policies, and there is only one. Add the present rule, or "

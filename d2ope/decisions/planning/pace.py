@@ -25,7 +25,7 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, lag: timedelta) -> Pace | None:
-        """None unless a column that was named holds dates, and they differ.
+        """The log's pace, or None unless a named column holds dates that differ.
 
         The last period is left out, since nothing says when it ends.
         """
@@ -44,7 +44,7 @@ class Pace(NamedTuple):
         return cls(float(earlier / (span / DAY)), a_step, float(steps), lag / DAY)
 
     def waiting(self, least_steps: float = 0.0) -> float:
-        """From the start of the last episode, until its last reward is complete."""
+        """The wait from the start of the last episode until its last reward is complete."""
         return max(self.steps, least_steps) * self.a_step + self.lag
 
     def days(self, transitions: float, least_steps: float = 0.0) -> float:

@@ -156,7 +156,7 @@ class Planner:
         return self._flipping("coin", self.differences, agreeing)
 
     def _coin_first(self) -> Way | None:
-        """Without the usual action, only where both leave things as logged is it known to agree."""
+        """A coin before the usual action is known, so wherever either policy may depart from it."""
         usual = [as_logged(one.sample) for one in (self.rows.candidate, self.rows.baseline)]
         apart = np.where(usual[0] ^ usual[1], 1.0, self.differences.apart)
         if np.array_equal(apart, self.differences.apart):

@@ -42,7 +42,7 @@ class PolicyRows:
 
     @classmethod
     def averaged(cls, sample: Sample, parts: list[tuple[Ints, Ints, Figures]]) -> PolicyRows:
-        """Over the repeated splits, as the estimate is. Each part has its rows and its starts."""
+        """The mean over the repeated splits. Each part has its rows and its starts."""
         rows, starts, figures = zip(*parts, strict=True)
         *of_rows, of_starts = map(np.concatenate, zip(*figures, strict=True))
         at_rows = (_mean_by(np.concatenate(rows), one, len(sample)) for one in of_rows)
@@ -52,7 +52,7 @@ class PolicyRows:
 
 
 class Figures(NamedTuple):
-    """Those of `PolicyRows`, for some rows that one fold holds out."""
+    """The figures of `PolicyRows`, for some rows that one fold holds out."""
 
     ratio: Floats
     visits: Floats
@@ -132,7 +132,7 @@ class Rows:
         return effective_count(weighted.sum(), weighted @ (weighted / self.log.counts))
 
     def scores_by(self, owner: Ints, of_rows: Floats, of_starts: Floats) -> Floats:
-        """Their parts in the error of the two means, added up. `owner` is each episode's."""
+        """Each owner's part in the error of the two means. `owner` is each episode's."""
         log, count = self.log, int(owner.max()) + 1
         scores = influence_on_mean(log.row_weights * of_rows, log.row_weights)
         total = sum_by(owner[log.episode], scores, count)

@@ -139,7 +139,7 @@ class Basis:
         return self.dictionary.outcomes.effect(hidden, mix)
 
     def effect_of(self, hidden: Floats, ranks: Ints) -> Floats:
-        """That of one action for each row, by its place in `action_order`. One past it has none.
+        """The effect of each row's action, by its place in `action_order`. One past it has none.
 
         No row's rounding depends on the others, so a policy may reuse what another asked for.
         """

@@ -52,7 +52,7 @@ class Encoder:
         return max(1, len(self.numeric) + len(self.flags))
 
     def for_distances(self, idle: Collection[int]) -> Encoder:
-        """Without those columns, and without the categories' levels."""
+        """An encoder without the `idle` columns, and without the categories' levels."""
         rest = self.without(idle)
         return replace(rest, flags=[(at, level) for at, level in rest.flags if np.isnan(level)])
 

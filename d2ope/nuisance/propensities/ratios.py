@@ -115,7 +115,7 @@ def _calibration(sample: Sample, basis: Basis) -> tuple[tuple[float, ...], float
         return float(misfit), 2 * moved + expected - seen
 
     def refit(of_target: Floats | None) -> OptimizeResult:
-        """With the weights of log π and π free, or else fixed."""
+        """Fit again, with the coefficients of log π and π free, or else fixed."""
         fixed = (
             None if of_target is None else [(None, None), *zip(of_target, of_target, strict=True)]
         )

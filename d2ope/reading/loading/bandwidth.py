@@ -59,7 +59,7 @@ def _checked(bandwidth: float, action_range: ActionRange) -> float:
 
 
 def _smallest_sound(log: Transitions, aim: Floats, transitions: float) -> float:
-    """The first that keeps enough effective rows, or else the one that keeps the most."""
+    """The first bandwidth that keeps enough effective rows, or else the one that keeps most."""
     assert log.position is not None
     choices = CHOICES * log.position.std()
     enough = max(LEAST_EFFECTIVE_ROWS, transitions**0.75) / transitions
@@ -69,7 +69,7 @@ def _smallest_sound(log: Transitions, aim: Floats, transitions: float) -> float:
 
 
 def _effective_share(log: Transitions, aim: Floats, bandwidth: float) -> float:
-    """Without logged densities, the log's is taken to be the same wherever the policy aims."""
+    """The share of rows that stay effective. With no densities, the log's is taken as flat."""
     assert log.position is not None
     assert log.action_range is not None
     ratio = truncated_normal_density(log.position, aim, bandwidth) * log.row_weights

@@ -31,7 +31,7 @@ from d2ope.util.workers import Workers
 
 @dataclass(frozen=True)
 class OpenLog:
-    """Its policies may read only the state, and one row at a time."""
+    """A log that awaits its policies. They may read only the state, and one row at a time."""
 
     load: Callable[..., Problem]
     origins: Mapping[str, Any]

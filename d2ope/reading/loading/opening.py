@@ -47,7 +47,7 @@ def open_pieces(
     workers: Workers,
     database: Path | None = None,
 ) -> Pieces | None:
-    """With their derived columns. None if the table is to be read whole."""
+    """The table's pieces, with their derived columns. None if it is to be read whole."""
     own = reading.apart()
     stream = open_stream(table, database, own) if isinstance(table, Source) else None
     if stream is None:

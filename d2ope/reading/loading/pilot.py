@@ -99,7 +99,7 @@ def _look_at(spec: LogSpec, roles: Roles, wanted: tuple[int, int], stored: Store
 
 
 def _distinct(column: pl.Series, spec: LogSpec, roles: Roles) -> pl.Series:
-    """Of an action that is a number, only the extremes."""
+    """A column's distinct values. For an action that is a number, only the extremes."""
     if column.name == roles.action and spec.bandwidth is not None:
         return pl.concat([column.bottom_k(1), column.top_k(1)]).drop_nulls()
     return column.unique(maintain_order=True).head(MOST_DISTINCT + 1)

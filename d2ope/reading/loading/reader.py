@@ -63,7 +63,7 @@ class Reader:
     with_sql: bool = False
 
     def check(self, piece: Piece, notes: Notes, *, is_first: bool = True) -> Checked:
-        """Only the first piece is given the states of the reference and of `q_at`."""
+        """Check one piece. Only the first is given the states of the reference and of `q_at`."""
         spec, gamma, has_reference = self.spec, self.gamma, self.reference is not None
         rows, roles = self.with_roles(piece, notes)
         is_new = None

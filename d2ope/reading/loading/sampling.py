@@ -47,7 +47,7 @@ class Sampler:
         return partition.subset(rows, self._starts(partition, rows)[0])
 
     def samples(self, taken: Sequence[Partition]) -> Samples:
-        """From what `take` gave for each partition."""
+        """The samples, from what `take` gave for each partition."""
         sample = _in_order_of_keys(_joined(taken, self.totals))
         in_runs, _, weight = self._rows(sample)
         start_weight = self._starts(sample, np.arange(len(weight)))[1]
@@ -97,7 +97,7 @@ class Sampler:
     def _starts(
         self, partition: Partition, rows: Ints, *, boosted: bool = True
     ) -> tuple[Ints, Floats]:
-        """Those that go with these rows, and every start's weight."""
+        """The starts that go with these rows, and every start's weight."""
         log, totals = partition.log, self.totals
         if log.start_episode is None:
             return np.arange(len(log.start)), np.ones(len(log.start))
@@ -169,7 +169,7 @@ def _joined(parts: Sequence[Partition], totals: Totals) -> Partition:
 
 
 def _in_order_of_keys(sample: Partition) -> Partition:
-    """The same arrays, whichever partitions the rows came from."""
+    """Sort by key, so that the arrays are the same whichever partitions the rows came from."""
     sample = sample.with_episodes(np.argsort(sample.episodes.key, kind="stable"))
     log, starts = sample.log, np.arange(len(sample.log.start))
     if log.start_episode is not None:

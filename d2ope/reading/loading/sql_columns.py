@@ -127,7 +127,7 @@ def _agree(found: Floats, wanted: Floats) -> bool:
 
 
 def _without_nan(expression: str, column: pl.Series) -> str:
-    """To a database NaN is the largest number, and to d2ope a missing one."""
+    """Turn NaN into NULL: to a database it is the largest number, and to d2ope missing."""
     has_nan = column.dtype.is_float() and column.is_nan().any()
     return f"nullif({expression}, 'NaN')" if has_nan else expression
 

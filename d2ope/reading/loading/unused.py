@@ -52,7 +52,7 @@ def spare_columns(
     taken: Collection[str] = (),
     only: str | None = None,
 ) -> list[pl.Series]:
-    """Those that are not `taken`, or the `only` one, at some rows that have them."""
+    """The columns that are not `taken`, or the `only` one, at some rows that have them."""
     free = [c for c in frame.columns if c not in taken and not names.is_next(c, frame.columns)]
     free = [name for name in free if only in (None, name)][: spare.MOST_COLUMNS]
     columns = [frame[name].gather(rows) for name in free]
@@ -62,7 +62,7 @@ def spare_columns(
 
 
 def as_times(column: pl.Series) -> pl.Series | None:
-    """None unless it holds dates or times, which may be written as text."""
+    """The column as times, which may be written as text. None if it holds none."""
     plain = plain_values(column)
     if plain is not None and plain.dtype == pl.String and _reads_as_times(plain):
         plain = plain_values(cells.typed(plain))
@@ -75,7 +75,7 @@ def _reads_as_times(text: pl.Series) -> bool:
 
 
 def plain_values(column: pl.Series) -> pl.Series | None:
-    """None for a column of lists, bytes or impossible times, which the checks pass over."""
+    """The values to check. None for lists, bytes or impossible times, which are passed over."""
     if values.is_text(column):
         return cells.without(column.cast(pl.String).str.strip_chars(), cells.MISSING)
     if column.dtype.is_float():

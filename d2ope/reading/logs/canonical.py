@@ -51,7 +51,7 @@ def arrange(episodes: Episodes, keys: list[Floats], unit: Ints | None) -> tuple[
 
 
 def by_key(episodes: Episodes, key: Ints, unit: Ints | None) -> tuple[Episodes, Ints]:
-    """As `arrange`, for a partition. An order by contents would need the whole log at once."""
+    """Order a partition's episodes by key. An order by contents would need the whole log."""
     firsts = episodes.row[episodes.is_first]
     order = sort_order(key[firsts])
     owner = np.arange(len(order)) if unit is None else unit[firsts]

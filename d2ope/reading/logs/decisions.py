@@ -31,7 +31,7 @@ from d2ope.util.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True)
 class Decisions:
-    """In the user's row order.
+    """The log's checked columns, in the user's row order.
 
     Attributes:
         after: The log seen through its `next_` columns, if it has them.

@@ -83,7 +83,7 @@ class StepCounts:
 
     @property
     def share_kept(self) -> Floats:
-        """Of the terminated rows at each step."""
+        """The share of the terminated rows to keep at each step."""
         share = self.going_on / np.maximum(self.going_on + self.lost, 1)
         return np.where(self.keeps_all | (self.lost == 0), 1.0, share)
 

@@ -103,7 +103,7 @@ def _refuse_rounded_ids(log: Rows, column: pl.Series) -> None:
 
 
 def single_decisions(log: Rows, roles: Roles, keys: Sequence[NDArray[Any]]) -> Episodes:
-    """With gamma 0 nothing follows from a row, and episodes only say which rows belong together."""
+    """The episodes when gamma is 0, which only say which rows belong together."""
     row: Ints = np.arange(len(log))
     episode = row
     if roles.episode is not None:

@@ -53,7 +53,7 @@ def find_kept_arms(decisions: Decisions, arranged: Arranged, stored: States) -> 
 
 
 def _were_left_to_chance(decisions: Decisions, rows: Ints) -> bool:
-    """Without that, a column that gives the arm away is the rule that chose it."""
+    """Whether the arms were drawn. If not, a column that gives one away is the rule for it."""
     if (name := decisions.roles.propensity) is None:
         return False
     stated = values.as_floats(decisions.log, decisions.log.column(name)).to_numpy()[rows]

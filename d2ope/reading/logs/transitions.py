@@ -33,7 +33,7 @@ def build_transitions(
     *,
     has_reference: bool,
 ) -> tuple[Transitions, Layout]:
-    """Only one of a log's partitions is given its `reference` and `q_at`."""
+    """Build the transitions. Only one partition is given the `reference` and `q_at`."""
     episodes, successors = arranged.episodes, arranged.successors
     states.warn_of_disagreement(successors.disagreement, has_reference, notes)
     layout = _lay_out(decisions, arranged, q_at, reference, notes)

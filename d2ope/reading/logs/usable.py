@@ -30,7 +30,7 @@ from d2ope.util.arrays import Flags, Ints
 
 
 class SetAside(NamedTuple):
-    """In the user's order, the rows that serve only as others' past and next states."""
+    """The rows that serve only as others' past and next states, in the user's order."""
 
     outside_window: Flags | None
     within_lag: Flags | None
@@ -110,7 +110,7 @@ def _episodes(
     key: Ints | None,
     notes: Notes,
 ) -> tuple[Episodes, Ints, bool]:
-    """With each one's unit, and whether single rows were sampled from them."""
+    """The episodes, each one's unit, and whether single rows were sampled from them."""
     log, roles = decisions.log, decisions.roles
     keys = decisions.content_keys() if key is None else []
     stand_alone = decisions.after is not None and has_reference and roles.episode is None

@@ -23,7 +23,7 @@ MOST_LEFT_OUT = 0.5
 
 @dataclass(frozen=True)
 class Waits:
-    """For each row in episode order, in the units of the step column.
+    """The wait after each row in episode order, in the units of the step column.
 
     Attributes:
         wait: Until the next decision, or NaN if the log does not show it.

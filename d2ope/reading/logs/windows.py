@@ -113,7 +113,7 @@ def waits_in(
 def _needed_rows(
     log: Rows, roles: Roles, clock: _Clock, needs_past: bool
 ) -> tuple[Flags, Flags, Ints]:
-    """With the rows that lie inside the window, and each needed row's episode."""
+    """The rows that a window needs, those that lie inside it, and each needed row's episode."""
     window, episode = clock.window, np.zeros(len(log), dtype=np.int64)
     before_end = clock.ticks < clock.at(window.end)
     inside = before_end & (clock.ticks >= clock.at(window.start)) if window.start else before_end

@@ -26,7 +26,7 @@ def sorted_hashes(hashes: Hashes, scratch: Scratch | None) -> SortedHashes:
 
 
 def merged(parts: Sequence[SortedHashes]) -> Iterator[Hashes]:
-    """In rising order, a range at a time. Equal hashes come in the same batch."""
+    """All the hashes, rising, a range at a time. Equal ones come in the same batch."""
     count = 1 + sum(len(_opened(part)) for part in parts) // sizes.HASHES_AT_ONCE
     edges = np.array([2**64 * at // count for at in range(1, count)], dtype=np.uint64)
     cuts = [[0, *np.searchsorted(_opened(part), edges).tolist(), None] for part in parts]

@@ -75,7 +75,7 @@ class KeyRange:
             yield pl.concat(one.filter(is_own) for one in self.slices())
 
     def told_apart(self, piece_rows: int) -> Iterator[pl.DataFrame]:
-        """For rows that stand alone. Equal ones get keys of their own, in the log's order."""
+        """Pieces of rows that stand alone. Equal ones get keys of their own, in the log's order."""
         seen, counts = np.zeros((2, 0), dtype=np.int64)
         for table in in_runs(self.slices(), int(OVERFULL * piece_rows)):
             keys = table[KEY].to_numpy()

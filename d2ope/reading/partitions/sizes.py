@@ -17,7 +17,7 @@ DUCKDB_MEMORY = "700MB"
 
 
 def width_of(table: pl.DataFrame) -> int:
-    """In cells of eight bytes, of which a list has many."""
+    """A row's width in cells of eight bytes, of which a list has many."""
     lists = [column for column in table if column.dtype.is_nested()]
     return table.width + int(sum(one.estimated_size() for one in lists) / 8 / max(table.height, 1))
 

@@ -42,7 +42,7 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Stream:
-    """Only Parquet has more than one stretch, exact counts of rows, and `files` for workers."""
+    """A table read in batches. Only Parquet has several stretches, exact counts and `files`."""
 
     stretches: Sequence[Stretch]
     files: Sequence[columnar.File] = ()
@@ -57,7 +57,7 @@ class Stream:
 
 
 def open_stream(source: Source, database: Path | None, reading: Reading) -> Stream | None:
-    """None for a table that is small, or in a format that can only be read whole."""
+    """The table as a stream. None if it is small, or its format can only be read whole."""
     with reading_errors(source.path):
         found = _in_object_store(source, reading)
     if found is None:

@@ -40,7 +40,7 @@ def _cut(
 
 
 def _usual_wait(pieces: Pieces, spec: LogSpec, gamma: float, window: Window) -> timedelta:
-    """Only the longest waits can be the quantile, so only they are kept."""
+    """A high quantile of the waits. Only the longest can be it, so only they are kept."""
     most = math.ceil((1 - windows.FOLLOWED_SHARE) * pieces.rows) + 2
     longest, count = np.zeros(0, dtype=np.int64), 0
     for waits in pieces.map("Measuring waits", partial(_waits, spec, gamma, window)):

@@ -31,7 +31,7 @@ def whole(stream: Any, where: str) -> pl.DataFrame:
 
 
 def held_or_written(stream: Any, most_held: int, scratch: Scratch) -> pl.DataFrame | Source:
-    """It can be read only once, so a long one goes to the scratch folder."""
+    """Read a stream, which can be done only once. A long one goes to the scratch folder."""
     held, rows, batches = [], 0, _batches(stream, "The log")
     for batch in batches:
         held.append(batch)

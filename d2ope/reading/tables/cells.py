@@ -56,7 +56,7 @@ def typed(text: pl.Series, mark: Mark | None = None, *, is_used: bool = True) ->
 
 
 def fully_typed(text: pl.Series) -> pl.Series:
-    """As `typed`, and in the rarer forms of lists, times and durations too."""
+    """The text as `typed` reads it, and in the rarer forms of lists, times and durations too."""
     found = typed(text)
     if found.dtype != pl.String:
         return found
@@ -104,7 +104,7 @@ def reads_both_ways(text: pl.Series) -> bool:
 
 
 def spelt_apart(texts: pl.Series) -> set[str]:
-    """Of distinct texts, those that spell the same fraction as another, such as 1,5 and 1,50."""
+    """The distinct texts that spell the same fraction as another, such as 1,5 and 1,50."""
     texts = texts.filter(texts.str.contains(r"^[-+]?\d*[.,]\d+$"))
     values = texts.str.replace(",", ".").cast(pl.Float64)
     return set(texts.filter(values.is_duplicated() & (values % 1 != 0)))
@@ -166,7 +166,7 @@ def _integers(cells: pl.Series) -> pl.Series | None:
 
 
 def _amounts(cells: pl.Series, mark: Mark | None) -> pl.Series | None:
-    """As `_decimals`, with what the column as a whole shows of its thousands.
+    """The cells as numbers, by what the column as a whole shows of its thousands.
 
     2.134 beside 910, and never 2.13 or 1200, is how thousands are grouped. With a currency sign
     that settles it, since prices do not have three decimals in some rows and none in others.

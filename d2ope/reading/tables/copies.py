@@ -18,7 +18,7 @@ LEAST_ROWS, ROWS_COMPARED = 10, 1000
 def warn_of_copies(
     rows: Mapping[File, int], first_rows: Callable[[File], pl.DataFrame], notes: Notes
 ) -> None:
-    """Only files of one length are looked into."""
+    """Warn of files that hold the same rows. Only files of one length are looked into."""
     lengths = Counter(rows.values())
     seen: dict[tuple[int, bytes], File] = {}
     for file, count in rows.items():

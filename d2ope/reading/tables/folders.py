@@ -127,7 +127,7 @@ def _holds_records(file: Path) -> bool:
 
 
 def _warn_of_table_formats(root: Path, notes: Notes) -> None:
-    """Their folders keep the files of rows that were since changed or deleted."""
+    """Warn of a versioned table, whose folder keeps rows that were changed or deleted."""
     for folder in (root.absolute(), *root.absolute().parents[:2]):
         marks = {
             "a Delta": (folder / "_delta_log").is_dir(),

@@ -79,7 +79,7 @@ def _times_with(cells: pl.Series, day: str) -> pl.Series | None:
 
 
 def other_times(cells: pl.Series) -> pl.Series | None:
-    """With the month in words, with no day, or with a named zone."""
+    """Read times with the month in words, with no day, or with a named zone."""
     # Java names the zone after the offset, which says all that is needed.
     cells = cells.str.replace(r"([-+]\d\d:\d\d|Z)\[[\w/+-]+\]$", "$1")
     if cells.str.contains(_SHORT_YEAR).all():

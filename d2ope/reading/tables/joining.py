@@ -31,7 +31,7 @@ class Joining:
 
     @classmethod
     def of(cls, parts: Mapping[File, pl.DataFrame], used: Collection[str]) -> Joining:
-        """Of a part, only a column's type, its largest value and whether it is blank count."""
+        """How to join the parts, by each column's type, largest value and whether it is blank."""
         columns: dict[str, dict[File, pl.Series]] = {}
         for file, part in parts.items():
             for column in part:

@@ -89,7 +89,7 @@ def is_unnamed(name: str) -> bool:
 
 
 def quoted(name: str) -> str:
-    """As SQL names a column or a table."""
+    """The name as SQL spells a column or a table."""
     return '"' + name.replace('"', '""') + '"'
 
 

@@ -96,7 +96,7 @@ def kind_of(file: Path) -> Kind:
 
 
 def _check_limits(kinds: dict[Path, Kind]) -> None:
-    """Before any part is loaded. The other formats check their own size."""
+    """Refuse too large a table before any part is loaded. Other formats check their own size."""
     sizes = streaming.Sizes()
     for file, kind in kinds.items():
         if kind == "columnar":

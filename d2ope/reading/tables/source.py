@@ -99,7 +99,7 @@ class Reading:
     fetched: dict[Source, Source] = field(default_factory=dict)
 
     def apart(self) -> Reading:
-        """With notes of its own, for a reading that may be given up."""
+        """A copy with notes of its own, for a reading that may be given up."""
         return replace(self, notes=Notes())
 
     def used(self, present: Sequence[str]) -> set[str]:

@@ -46,7 +46,7 @@ class Process(ABC):
 
     @abstractmethod
     def merit(self, states: Floats) -> Floats:
-        """With a column for each action, as are the next two."""
+        """Each state's merit, with a column for each action, as the next two methods have."""
 
     @abstractmethod
     def preference(self, states: Floats) -> Floats:
@@ -83,7 +83,7 @@ class Process(ABC):
         return chance * self.traits.terminates
 
     def mean_reward(self, states: Floats) -> Floats:
-        """With a column for each action."""
+        """The expected reward in each state, with a column for each action."""
         merit, kind = self.merit(states), self.traits.rewards
         mean: Floats
         if kind == "dense":

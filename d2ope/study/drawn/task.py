@@ -67,7 +67,7 @@ class DrawnTask:
         )
 
     def share_beyond_log(self) -> float:
-        """Of the target's discounted visits, those outside the range of the log's states."""
+        """The share of the target's discounted visits outside the range of the log's states."""
         steps = math.ceil(5 / (1 - self.gamma)) if self.gamma else 1
         visits, states = self._episodes(self.process.target, 200, np.random.default_rng(0), steps)
         beyond = self.process.is_beyond(states, self.logged_states)

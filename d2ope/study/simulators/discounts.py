@@ -45,11 +45,11 @@ class Discounts:
         return pd.concat([rows.assign(action=ACTIONS[rows.action]), self._shown(states)], axis=1)
 
     def best_actions(self, gamma: float) -> np.ndarray:
-        """In each of `every_state`."""
+        """The optimal action in each of `every_state`."""
         return ACTIONS[self._tables(gamma).optimal_actions()]
 
     def true_lift(self, actions: pd.Series, gamma: float) -> float:
-        """Of an action in each of `every_state`, or a blank to stay as logged."""
+        """The lift of an action in each of `every_state`, where a blank stays as logged."""
         tables = self._tables(gamma)
         chosen = actions.to_numpy(na_value="")[:, None] == ACTIONS
         rule = np.where(chosen.any(axis=1, keepdims=True), chosen, tables.logging)

@@ -24,7 +24,7 @@ class Threshold:
 
     @property
     def spec(self) -> str:
-        """Without its exploring."""
+        """The rule as a policy spec, without its exploring."""
         return f"sql:if(usage < {self.limit}, 1, 0)"
 
 

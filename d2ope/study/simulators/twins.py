@@ -42,7 +42,7 @@ class Twins(ABC):
         return f"sql:if({self.state[0]} < {self.thresholds[is_new]}, 1, 0)"
 
     def rule(self, *, is_new: bool, epsilon: float = 0.0) -> Chances:
-        """With the chance `epsilon`, it takes either action at random."""
+        """The old or the new rule. With the chance `epsilon`, it takes either action at random."""
 
         def chances(states: Floats) -> Floats:
             acts = (1 - epsilon) * (states[:, 0] < self.thresholds[is_new]) + epsilon / 2
@@ -90,7 +90,7 @@ class Twins(ABC):
         return pd.concat(days, ignore_index=True)
 
     def returns(self, policy: Chances, episodes: int, seed: int, steps: int = 0) -> Floats:
-        """Over so many steps, or else to the end. With one seed, all policies share their luck."""
+        """Each episode's return, over so many steps or to the end. One seed shares the luck."""
         rng = np.random.default_rng(seed)
         states, total, weight = self.starts(episodes, rng), np.zeros(episodes), np.ones(episodes)
         to_the_end = math.ceil(math.log(NEGLIGIBLE_DISCOUNT, self.gamma)) if self.gamma else 1

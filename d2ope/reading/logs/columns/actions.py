@@ -117,7 +117,7 @@ def _without_blanks(column: pl.Series, meant: Iterable[Label]) -> pl.Series:
 
 
 def read_labels(column: pl.Series, known: Sequence[Label], owner: str) -> tuple[list[Label], Ints]:
-    """As `distinct`, for a column as the user gave it."""
+    """The labels of a column as the user gave it, and each row's place among them."""
     return distinct(_without_blanks(as_labels(column, known), known), owner, known)
 
 

@@ -66,7 +66,7 @@ class Availability:
         return table
 
     def offers(self, rows: Rows, known: Sequence[Label]) -> Flags:
-        """For states that a policy will be asked about, so that each needs an action."""
+        """The actions on offer in states that a policy will be asked about. Each needs one."""
         table = self.table(rows, known)
         rows.refuse_rows(
             np.asarray(np.isnan(table).any(axis=1)),

@@ -20,7 +20,7 @@ FEW_ROWS, MOST_ROWS, MANY_VALUES = 100, 50_000, 6
 def read_weights_and_counts(
     log: Rows, roles: Roles, has_action: Flags, gamma: float, notes: Notes
 ) -> tuple[Floats | None, Floats | None]:
-    """As `Decisions` holds them."""
+    """The rows' sampling weights and counts, as `Decisions` holds them."""
     weight = None if roles.weight is None else read_weights(log, roles.weight, has_action, notes)
     if roles.count is None:
         if weight is not None and gamma == 0 and not (roles.episode or roles.unit):

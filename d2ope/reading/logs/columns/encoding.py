@@ -143,7 +143,7 @@ def _is_category(column: pl.Series, log: Rows | None = None) -> bool:
 
 
 def _refuse_ids_early(column: pl.Series) -> None:
-    """The first rows of a column of ids already pass the limit, which spares reading the rest."""
+    """Refuse a column of ids by its first rows, which spares reading the rest."""
     first = column.head(5 * limits.CATEGORIES.most)
     if first.n_unique() > limits.CATEGORIES.most and cells.fully_typed(first).dtype == pl.String:
         found = _category_text(first).drop_nulls()

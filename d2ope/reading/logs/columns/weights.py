@@ -39,7 +39,7 @@ def _refuse_all_zero(notes: Notes, name: str, positive: int) -> None:
 
 
 def changes_within_episodes(weight: Floats, row: Ints, is_first: Flags) -> Flags:
-    """In the user's order, the rows whose weight is not that of the row before in their episode."""
+    """The rows, in the user's order, whose weight differs from the previous in their episode."""
     ordered, changes = weight[row], np.zeros(len(weight), dtype=bool)
     changes[row[1:]] = (np.abs(np.diff(ordered)) > _ROUNDING * ordered[1:]) & ~is_first[1:]
     return changes

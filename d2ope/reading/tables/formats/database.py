@@ -262,7 +262,7 @@ def _near_window(rows: duckdb.DuckDBPyRelation, selection: Wanted) -> duckdb.Duc
 
 
 def _count(rows: duckdb.DuckDBPyRelation, most: int) -> int:
-    """It stops counting just past `most`."""
+    """The number of rows. It stops counting just past `most`."""
     return int(rows.limit(most + 1).aggregate("count(*)").fetchall()[0][0])
 
 

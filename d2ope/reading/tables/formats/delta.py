@@ -23,7 +23,7 @@ def is_table(path: Path) -> bool:
 
 
 def current(path: Path, reading: Reading) -> dict[Path, dict[str, str | None]] | pl.DataFrame:
-    """Its files in the order of their commits, each with its partition values.
+    """The table's files in the order of their commits, each with its partition values.
 
     Or its rows, where the files alone do not show them.
     """

@@ -13,7 +13,7 @@ Parts = dict[Path, pl.DataFrame]
 
 
 def without_repeats(parts: Parts, notes: Notes) -> Parts:
-    """With no limit on a file's rows, each write begins with all the rows of the one before it."""
+    """Drop repeats. With no limit on a file's rows, each write begins with the last one's."""
     before = sum(part.height for part in parts.values())
     # One write is a folder, which may hold several files.
     for write_of in (lambda file: file.parent, lambda file: file):

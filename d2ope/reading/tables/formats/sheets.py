@@ -22,7 +22,7 @@ _CORNER = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
 
 
 def read(path: Path, sheet: str | None, reading: Reading) -> pl.DataFrame:
-    """Its cells, as text."""
+    """The sheet's cells, as text."""
     calamine = extras.require("python_calamine", "xlsx", f"Reading {path.name}")
     _check_used_ranges(path)
     try:

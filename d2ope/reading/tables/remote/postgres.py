@@ -45,7 +45,7 @@ class _Column(NamedTuple):
 
 
 def batches(url: Url, table: str | None, query: str | None, reading: Reading) -> Iterator[pa.Table]:
-    """At least one, though it may have no rows."""
+    """The rows in batches. There is at least one, though it may be empty."""
     what = f"The query failed on {url}" if query else f"{url} cannot be read"
     with _connected(url) as cursor, _faults(url, what):
         for statement in _SESSION:

@@ -136,7 +136,7 @@ def _key_of(url: Url) -> str:
 
 
 def _matches(key: str, pattern: str) -> bool:
-    """It may pass too many, since the same glob is then tried on the copies."""
+    """Whether a key may match. It can pass too many, since the glob is tried again later."""
     is_as_deep = "**" in pattern or key.count("/") == pattern.count("/")
     return is_as_deep and fnmatchcase(key, pattern.replace("**/", "*"))
 
