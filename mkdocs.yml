@@ -43,6 +43,7 @@ nav:
       - Doses and prices: doses-and-prices.md
       - Repeated looks: repeated-looks.md
       - Hidden causes: hidden-causes.md
+      - Your own study: own-study.md
       - alternatives.md
   - Reference:
       - warnings.md

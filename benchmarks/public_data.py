@@ -1,4 +1,4 @@
-"""Single decisions on public data. docs/study.md says where it comes from.
+"""Single decisions on public data. benchmarks/README.md says where it comes from.
 
 To run them, D2OPE_PUBLIC_DATA names a folder with hillstrom.csv.gz, nhefs.csv and men-bts.csv.
 """

@@ -56,7 +56,9 @@ def test_an_example_that_has_gone_stale_is_caught(shown):
 
 
 @pytest.mark.parametrize("page", PAGES.split())
-def test_every_example_prints_what_its_page_shows(page, tmp_path, monkeypatch, cli, capsys, request):
+def test_every_example_prints_what_its_page_shows(
+    page, tmp_path, monkeypatch, cli, capsys, request
+):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs" / f"{page}.md").read_text("utf-8")
     blocks, names, printed = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text), {}, ""

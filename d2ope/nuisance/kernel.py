@@ -6,9 +6,11 @@ features of a Laplacian kernel. With g = φ(s) - γ φ(s'), β solves
 
     (Σ (π / b) g φᵀ + ridge I) β = rows * E_G φ - Σ w g
 
-so that the new weights balance the kernel's functions too. Closer balance removes more bias and adds
-more noise, so the ridge is the smallest whose held-out imbalance is near the best. On a large log
-the kernel adds little weight where the network finds few visits, since Q is at its worst there.
+so that the new weights balance the kernel's functions too.
+
+Closer balance removes more bias and adds more noise, so the ridge is the smallest whose held-out
+imbalance is near the best. On a large log the kernel adds little weight where the network finds few
+visits, since Q is at its worst there.
 """
 
 from __future__ import annotations
