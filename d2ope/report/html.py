@@ -90,6 +90,11 @@ def write(text: str, path: str | os.PathLike[str]) -> None:
     check_destination(path).write_text(text, "utf-8")
 
 
+def whole_page(fragment: str, title: str, **values: Any) -> str:
+    """A file of its own, from a template that can also sit inside a notebook."""
+    return render("whole_page.html", fragment=fragment, title=title, **values)
+
+
 def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(values)
 

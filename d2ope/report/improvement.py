@@ -125,8 +125,9 @@ def summary(found: Improvement) -> str:
 
 
 def page(found: Improvement, path: str | os.PathLike[str] | None) -> str:
-    text = html.render(
-        "improvement_page.html",
+    text = html.whole_page(
+        "improvement.html",
+        "A better rule",
         **_shown(found),
         details=grids.behind_the_answer(found.evaluation) if found.lines else [],
         settings=grids.settings(found.evaluation).split("\n"),

@@ -58,7 +58,8 @@ def in_words(plan: Plan) -> Words:
 
 
 def page(plan: Plan) -> str:
-    return html.render("plan_page.html", words=in_words(plan), steps_title=STEPS_TITLE)
+    content = {"words": in_words(plan), "steps_title": STEPS_TITLE}
+    return html.whole_page("plan.html", "A plan for the next log", **content)
 
 
 def summary(plan: Plan) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from business_logs import is_near, offers, visits
+from large_logs import as_large, in_parts, shuffled
 
 import d2ope
 from d2ope.policies import only_where
@@ -87,6 +88,21 @@ def test_a_part_is_the_lift_of_the_candidate_confined_to_its_group():
     assert (above.estimate, above.std_error) == (confined.estimate, confined.std_error)
     assert above.share == pytest.approx(np.mean(log[log.step < 7].x >= 1))
     assert found.comparisons == compared(log, 0.5, policy="constant:1").comparisons
+
+
+@pytest.mark.parametrize("gamma", [0, 0.5])
+def test_a_log_in_partitions_gives_the_true_lift_and_its_parts(gamma, monkeypatch, tmp_path):
+    log = visits(400, 10)
+    as_large(monkeypatch)
+    policy = only_where("x > 0", "constant:1")
+    folder = in_parts(shuffled(log), tmp_path / "log")
+    found = compared(folder, gamma, policy=policy, explain="x:0,1")
+    shares = [0, np.mean(log.x.between(0, 1)), np.mean(log.x > 1)]
+    assert found["new"].diagnostics["learned_from"] < len(log)
+    assert is_near(found.lift("new"), 0.5 * sum(shares) / (1 - gamma))
+    assert found.parts[0].estimate == 0
+    for part, share in zip(found.parts[1:], shares[1:], strict=True):
+        assert abs(part.estimate - 0.5 * share / (1 - gamma)) < 3 * part.std_error < 0.5 * share * 2
 
 
 def test_outside_its_group_a_part_follows_the_baseline_and_columns_are_crossed():
