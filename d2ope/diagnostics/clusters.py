@@ -73,10 +73,10 @@ def find_clustering(scores: Floats, groupings: Groupings) -> Clustering | None:
             own = _without_trend(own, groupings.sizes[name][group])
         totals, squares, fourths = (np.bincount(group, own**power) for power in (1, 2, 4))
         excess, spread = totals @ totals - squares.sum(), 2 * (squares @ squares - fourths.sum())
-        if spread <= 0:
+        shared = squares[np.bincount(group) > 1].sum()
+        if spread <= 0 or not shared:
             continue
         # Satterthwaite's match to the sum of the groups' squared totals.
-        shared = squares[np.bincount(group) > 1].sum()
         freedom = 2 * shared**2 / spread
         ratio = 1 + excess / groupings.share / float(scores @ scores)
         is_clear = chi2.sf(freedom * (1 + excess / shared), freedom) < BY_CHANCE / len(
