@@ -11,6 +11,7 @@ import typer
 
 from d2ope.cli.log_options import LogArgument, LogOptions, with_log_options
 from d2ope.cli.output import JsonFlag, progress
+from d2ope.errors import InputError
 
 
 @partial(with_log_options, without=("policy", "only_where", "vary", "row_by_row"))
@@ -38,6 +39,11 @@ def improve(
     from d2ope.api.improving import improve_with
     from d2ope.report.html import check_destination
 
+    if str(log).lower().endswith(".toml"):
+        raise InputError(
+            f"{log} is a job file, and improve takes a log. Give the job's log, and its keys as "
+            "flags: d2ope improve log.csv --state 'x*' --gamma 0.95"
+        )
     options.require("state", "gamma")
     if report:
         check_destination(report)

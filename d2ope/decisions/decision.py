@@ -101,9 +101,9 @@ def _hidden_cause(found: Comparison, reward: str) -> str:
     if found.robustness is None:
         return " This assumes that the propensities are the ones really used, and not estimates."
     words = (
-        " The log does not give the chance that each action had (its propensity), so this assumes "
-        f"that no hidden cause drove both the actions and {reward}. That holds if they were drawn "
-        "at random. To undo the decision, such a cause would have to account for "
+        " The chance that each action had (its propensity) was estimated, so this assumes that no "
+        f"hidden cause drove both the actions and {reward}. That holds if they were drawn at "
+        "random. To undo the decision, such a cause would have to account for "
         f"{_share(found.robustness)} of the unexplained variation in both."
     )
     if found.yardstick is None:

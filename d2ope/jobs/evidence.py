@@ -41,7 +41,9 @@ class Evidence:
         found = {}
         for column in frame.head(4 * spare.SAMPLE_ROWS)[:, : spare.MOST_COLUMNS]:
             if (plain := plain_values(column)) is not None and plain.count():
-                found[column.name] = cells.typed(plain) if plain.dtype == pl.String else plain
+                # Decimals go by way of text, so that a long id keeps its digits.
+                is_text = plain.dtype in (pl.String, pl.Decimal)
+                found[column.name] = cells.typed(plain.cast(pl.String)) if is_text else plain
         return cls(found)
 
     @cached_property
@@ -132,7 +134,8 @@ class Evidence:
             )[option]
         if column is None or not column.dtype.is_numeric() or column.has_nulls():
             return None
-        return column.cast(pl.Float64).to_numpy() if column.is_between(1e-9, 1).all() else None
+        chances = column.cast(pl.Float64)
+        return chances.to_numpy() if chances.is_between(1e-9, 1).all() else None
 
     def randomised(self, free: Collection[str]) -> str | None:
         """A column that was drawn by lot: its values are equally common, and none before tells."""

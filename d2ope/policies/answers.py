@@ -92,7 +92,8 @@ def from_labels(column: pl.Series, question: Question) -> Answer:
     if (is_lacking := question.among_wanted(codes < 0)).any():
         raise InputError(
             f"It gives no action for {question.layout.place(int(is_lacking.argmax()))}. It must "
-            "choose one in every state. To leave some as they were logged, use `only_where`."
+            "choose one in every state. To leave some as they were logged, use `only_where`. "
+            "For a learned rule, `d2ope improve` prints the line to put in a job."
         )
     return Answer(labels, np.eye(len(labels))[codes])
 

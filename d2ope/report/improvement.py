@@ -14,9 +14,13 @@ from d2ope.report import grids, html, ranking
 from d2ope.report.grids import Grid
 from d2ope.report.lead import Card, Lead, lead
 from d2ope.report.terminal import COLOURS
-from d2ope.util.text import printable
+from d2ope.util.text import printable, toml_string
 
 WHAT_TO_DO = "what to do"
+FOR_A_JOB = (
+    "To use it in a job, add this line under [policies]. On the rows that the search saw, a job "
+    "flatters the rule, so quote the lift above."
+)
 
 
 def answer(found: Improvement) -> Card:
@@ -76,6 +80,11 @@ def _sql(found: Improvement) -> list[str]:
     return [printable(line) for line in found.sql.split("\n")] if found.lines else []
 
 
+def job_line(found: Improvement) -> str:
+    spec, condition = map(toml_string, (found.policy.policy, found.policy.condition))
+    return printable(f"{LEARNED} = {{ spec = {spec}, only_where = {condition} }}")
+
+
 def _parts(found: Improvement, *, in_full: bool) -> list[Text]:
     (question, cards, facts), parts = _lead(found), []
 
@@ -94,6 +103,8 @@ def _parts(found: Improvement, *, in_full: bool) -> list[Text]:
     ]
     for severity, who, message, code in ranking.notices(found.evaluation):
         parts.append(said(f"{severity} ({who})", COLOURS[severity], f"{message} ({code})"))
+    if in_full and found.lines:
+        parts.append(Text(f"\n{FOR_A_JOB}\n{job_line(found)}"))
     return parts
 
 
@@ -114,6 +125,7 @@ def _shown(found: Improvement) -> dict[str, Any]:
         "lead": _lead(found),
         "rule": _lines(found),
         "sql": _sql(found),
+        "for_a_job": (FOR_A_JOB, job_line(found)),
         "notices": ranking.notices(evaluation),
         "grids": figures if found.lines else [],
     }

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from d2ope.core.follow_up import FollowUp, launch_date
+from d2ope.core.labels import LOGGED
 from d2ope.core.results import Comparison, Evaluation, Result
 from d2ope.decisions.choosing import with_choice
 from d2ope.report import grids
@@ -58,8 +60,26 @@ def lead(evaluation: Evaluation) -> Lead:
     asked = question(evaluation)
     if found := evaluation.follow_up:
         asked = f"{follow_up_question(found)} {asked}"
+        if found.transitions and evaluation.recommended == found.policy and evaluation.comparisons:
+            cards[0] = _already_live(evaluation, found, cards[0])
         cards = [*map(Card._make, follow_up_cards(found)), *cards]
     return Lead(asked, cards, [fact for fact in facts.items() if fact[1]])
+
+
+def _already_live(evaluation: Evaluation, found: FollowUp, usual: Card) -> Card:
+    """The card that takes the place of advice to ship what has been shipped."""
+    baseline = evaluation[evaluation.comparisons[0].baseline]
+    words = (
+        f"“{found.policy}” has been live since {launch_date(found.since)}, and is the policy that "
+        "this run recommends."
+    )
+    is_logged = baseline.settings.get("policies", {}).get(baseline.policy) == LOGGED
+    if is_logged and baseline.policy != found.policy:
+        words += (
+            f" “{baseline.policy}” now includes its decisions, so the lift below is not the gain "
+            "from the launch."
+        )
+    return usual._replace(text=words)
 
 
 def _trust(every: Sequence[Evaluation]) -> str:

@@ -17,7 +17,6 @@ WAYS = {
     "ab_test": "a plain A/B test",
     "coin_first": "a coin before the usual action is known",
 }
-STEPS_TITLE = "How to log with the coin"
 
 
 class Words(NamedTuple):
@@ -28,6 +27,7 @@ class Words(NamedTuple):
     facts: list[tuple[str, str]]
     notices: list[Notice]
     ways: Grid
+    steps_title: str
     steps: list[str]
     commands: dict[str, str]
 
@@ -52,21 +52,21 @@ def in_words(plan: Plan) -> Words:
         facts=_facts(plan),
         notices=[Notice(f.severity, "this log", f.message, f.code) for f in plan.findings],
         ways=_ways(plan),
+        steps_title="How to log with the coin" + ", if you choose it" * (plan.best != "coin"),
         steps=plan_steps.steps(plan),
         commands=plan_steps.commands(plan),
     )
 
 
 def page(plan: Plan) -> str:
-    content = {"words": in_words(plan), "steps_title": STEPS_TITLE}
-    return html.whole_page("plan.html", "A plan for the next log", **content)
+    return html.whole_page("plan.html", "A plan for the next log", words=in_words(plan))
 
 
 def summary(plan: Plan) -> str:
     """A fragment of HTML, to sit inside a notebook's page."""
     words = in_words(plan)
     words = words._replace(commands={"python": words.commands["python"]})
-    return html.render("plan.html", words=words, steps_title=STEPS_TITLE)
+    return html.render("plan.html", words=words)
 
 
 def as_text(plan: Plan) -> str:
@@ -75,7 +75,7 @@ def as_text(plan: Plan) -> str:
         words.answer,
         *(f"{heading}: {text}" for heading, text in words.facts),
         *(f"  - {notice.message}" for notice in words.notices),
-        f"{STEPS_TITLE}:",
+        f"{words.steps_title}:",
         *(f"  {number}. {step}" for number, step in enumerate(words.steps, 1)),
         words.commands["python"],
     ]

@@ -100,7 +100,7 @@ def _how_long(plan: Plan) -> str:
         words += " That counts the rows that are kept, if they are sampled as they are now."
     if plan.days is None:
         return f"{words} To see how many days that takes, name a column of dates as `time`."
-    words += f" At the present pace that takes {in_days(plan.days)}."
+    words += f" At the pace of this log's later half, that takes {in_days(plan.days)}."
     if plan.waiting_days:
         waits = ["episodes to play out"] * bool(plan.settings["gamma"]) + ["rewards to be complete"]
         words += (

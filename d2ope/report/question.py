@@ -51,7 +51,10 @@ def _described(entry: str | Mapping[str, Any]) -> str:
     if isinstance(entry, str):
         return _in_words(entry)
     words = _in_words(entry["spec"])
-    if condition := entry.get("only_where"):
+    condition = entry.get("only_where")
+    if condition == f"({entry['spec'].removeprefix('sql:')}) IS NOT NULL":
+        words += ", and leaves things as logged where that gives no action"
+    elif condition:
         words += f", but only where {condition}, and otherwise leaves things as logged"
     ranges = [
         f"{len(numbers)} values of {key} from {written(min(numbers))} to {written(max(numbers))}"
@@ -81,8 +84,10 @@ def about_the_log(result: Result) -> str:
     words = f"{rows:,.0f} rows" + f" in {episodes:,.0f} episodes" * (episodes < rows)
     words += f", from {dates[0]} to {dates[1]}." if dates else ". No column gives their dates."
     words += f" {used:,.0f} of the rows were used." * (used < rows)
-    if lost := figures.get("rows_without_next_state"):
+    if lost := figures.get("rows_without_next_state", 0):
         words += f" For {lost:,.0f} others, the log stops before it shows what followed."
+    if (rest := rows - used - lost) > 0:
+        words += f" Another {rest:,.0f} were set aside, as by a window, a lag or a note below."
     return words
 
 

@@ -17,7 +17,7 @@ from d2ope.decisions.choosing import with_choice
 from d2ope.report import grids, ranking
 from d2ope.report.lead import lead
 from d2ope.report.next_step import next_step
-from d2ope.report.plan import STEPS_TITLE, in_words
+from d2ope.report.plan import in_words
 from d2ope.util.text import printable
 
 COLOURS = {
@@ -79,7 +79,7 @@ def show_plan(plan: Plan, console: Console | None = None) -> None:
     for severity, who, message, code in words.notices:
         _say(console, f"{severity} ({who})", COLOURS[severity], f"{message} ({code})")
     _show_grid(console, words.ways)
-    console.print(Text(f"\n{STEPS_TITLE}", style="bold"))
+    console.print(Text(f"\n{words.steps_title}", style="bold"))
     for number, step in enumerate(words.steps, 1):
         console.print(Text(f"{number}. {printable(step)}"))
     for command in words.commands.values():

@@ -96,6 +96,16 @@ def test_it_says_when_another_way_is_better():
     assert repr(found).startswith("Logging on as now is the better way")
 
 
+def test_a_slow_beginning_does_not_set_the_pace():
+    log = offers()
+    slow = len(log) // 5
+    day = np.where(log.index < slow, log.index // 10, slow // 10 + (log.index - slow) // 100)
+    found = plan(
+        log.assign(sent=pd.Timestamp("2026-01-01") + pd.to_timedelta(day, "D")), time="sent"
+    )
+    assert found.days == pytest.approx(found.transitions / 100, rel=0.01)
+
+
 def test_the_days_count_the_pace_and_the_lag():
     log = offers()
     log["sent"] = pd.Timestamp("2026-01-01") + pd.to_timedelta(log.index // 100, "D")
@@ -212,7 +222,7 @@ def test_a_sequential_plan_counts_whole_episodes():
     policies = {"old": task.spec(is_new=False), "new": task.spec(is_new=True)}
     found = d2ope.plan(log, policies, task.state, task.gamma, lift=0.5, time="day", **QUICK)
     assert found.waiting_days == pytest.approx(20, abs=2)
-    assert found.days == pytest.approx(found.transitions / 22.5 + 20, rel=0.05)
+    assert found.days == pytest.approx(found.transitions / 24 + 20, rel=0.02)
     assert found.cost == pytest.approx(0.5 * 0.5 * found.transitions / 10, rel=0.1)
     arms = [task.returns(task.rule(is_new=one), 4000, 0, task.steps) for one in (False, True)]
     need = 2 * (arms[0].var() + arms[1].var()) * (REACH / 0.5) ** 2 * task.steps

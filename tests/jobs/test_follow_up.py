@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -10,10 +11,12 @@ from launches import TASK, job_file, run_with
 from made_up import held_open, query, result, run_in_process
 from prefect.client.schemas.filters import ArtifactFilter
 
-from d2ope import Evaluation, InputError
+import d2ope
+from d2ope import Evaluation, FollowUp, InputError
 from d2ope.core.results import Finding
 from d2ope.jobs import follow_up as module
 from d2ope.jobs.job import load_job
+from d2ope.report.lead import lead
 from d2ope.study.simulators.launch import Launch, Threshold
 from d2ope.warehouse.stored import stored_run
 
@@ -273,3 +276,16 @@ def test_every_form_of_the_report_leads_with_it(
         assert text.index("worse than forecast") < text.index("The value of new is")
     assert shown.status == 3
     assert (early["since"], early["status"]) == ("2025-01-11T00:00:00+00:00", "too_early")
+
+
+def test_a_policy_that_is_live_is_not_advised_again():
+    log, policies = Launch().log(10, seed=0), {"new": Launch().new.spec, "current": "logged"}
+    found = d2ope.compare(log, policies, "usage", 0, folds=2, repeats=1, workers=1)
+    awaited = FollowUp("new", datetime(2025, 1, 5, tzinfo=UTC))
+    before, after = (
+        lead(replace(found, follow_up=one)).cards[1].text
+        for one in (awaited, replace(awaited, transitions=500))
+    )
+    assert before.startswith("Go ahead")
+    assert after.startswith("“new” has been live since 2025-01-05")
+    assert "not the gain from the launch" in after

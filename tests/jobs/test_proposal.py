@@ -91,3 +91,10 @@ def test_a_dose_is_the_action_and_gets_a_bandwidth():
     found = propose(log)
     assert (found.roles["action"], found.state) == ("dose", ["age"])
     assert '\nbandwidth = "auto"' in draft_job("a", "w.duckdb", {}, found, log.columns)
+
+
+def test_a_databases_decimals_are_read_as_the_numbers_that_they_are():
+    log = pl.from_pandas(visits(60).round(3))
+    kinds = {"propensity": (2, 1), "x": (9, 3), "reward": (9, 3), "episode_id": (38, 0)}
+    decimals = log.cast({name: pl.Decimal(*digits) for name, digits in kinds.items()})
+    assert propose(decimals) == propose(log)

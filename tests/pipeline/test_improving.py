@@ -2,6 +2,7 @@
 
 import html
 import json
+import tomllib
 
 import duckdb
 import numpy as np
@@ -237,7 +238,14 @@ def test_the_command_gives_what_python_does(cli, tmp_path):
     assert printed["evaluation"]["recommended"] == "learned"
     page = html.unescape((tmp_path / "rule.html").read_text("utf-8"))
     assert printed["lines"][0]["condition"] in page
-    assert printed["sql"] in cli("improve", *flags).out
+    shown = cli("improve", *flags).out
+    assert printed["sql"] in shown
+    line = shown.splitlines()[-1]
+    assert (tomllib.loads(line)["learned"], line in page) == (printed["policy"], True)
+    job = 'warehouse = "w.duckdb"\ngamma = 0\nlog = { path = "log.csv", state = ["age"] }\n'
+    (tmp_path / "job.toml").write_text(f"{job}[policies]\n{line}\n", "utf-8")
+    assert cli("check", tmp_path / "job.toml").status == 0
+    assert "takes a log" in cli("improve", tmp_path / "job.toml").err
     refused = cli("improve", *flags, "--bandwidth", "auto")
     assert (refused.status, "discrete actions" in refused.err) == (2, True)
 

@@ -36,6 +36,7 @@ SURFACE = HERE / "surface.txt"
 FULL_JOB = JOB.replace('["x"]', '["x"]\nsegments = ["x:0"]\noutcomes = ["sql:-reward"]') + (
     'current = "logged"\n[estimator]\nreward_range = [-9, 9]\n[alerts]\nfloor = 9\n'
     '[q_at]\nquery = "FROM decisions LIMIT 1"\n'
+    '[compare]\nexplain = "x:0"\n[shipped]\npolicy = "candidate"\nsince = 2026-01-01\n'
 )
 
 
