@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import ContextDecorator, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 
 import torch
@@ -47,5 +47,7 @@ class _OneThread:
 _one_thread = _OneThread()
 
 
-def single_threaded() -> ContextDecorator:
-    return _one_thread.hold()
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    with _one_thread.hold():
+        yield

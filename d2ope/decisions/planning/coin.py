@@ -83,7 +83,8 @@ def _from_units(rows: Rows) -> float:
     by_episode = rows.scores_by(np.arange(len(log.episode_unit)), _paired_scores(rows), gain)
     total, squares = (sum_by(log.episode_unit, by_episode**n, len(by_episode)) for n in (1, 2))
     shared = total**2 - squares
-    return float(shared.sum()) * rows.transitions * (shared.sum() > 2 * np.linalg.norm(shared))
+    shows = shared.sum() > 2 * np.linalg.norm(shared)
+    return float(shared.sum()) * rows.transitions if shows else 0.0
 
 
 def _arms_are_drawn_by_unit(rows: Rows) -> bool:

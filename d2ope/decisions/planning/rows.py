@@ -129,7 +129,7 @@ class Rows:
 
     def effective_rows(self, mass: Floats) -> float:
         weighted = self.log.row_weights * mass
-        return effective_count(weighted.sum(), weighted @ (weighted / self.log.counts))
+        return effective_count(weighted.sum(), float(weighted @ (weighted / self.log.counts)))
 
     def scores_by(self, owner: Ints, of_rows: Floats, of_starts: Floats) -> Floats:
         """Each owner's part in the error of the two means. `owner` is each episode's."""
