@@ -14,13 +14,14 @@ from d2ope.policies import vary
 
 TASKS = {"single": Offer, "sequential": Loyalty}
 POLICIES = {"rule": vary("sql:(x0 < {t})::INT", t=THRESHOLDS), "current": "logged"}
-STRENGTHS = (0.1, 3.0)
+# The range of the effect's strength, and the logs. Only a strong one often leaves one clear best.
+EFFECTS = {"": ((0.1, 3.0), 100), "-strong": ((5.0, 15.0), 20), "-equal": (None, 100)}
 CLEAR = 5
 
 
-def run(kind: str, has_effect: bool, seed: int) -> Record:
-    rng = np.random.default_rng([seed, 1])
-    strength = float(np.exp(rng.uniform(*np.log(STRENGTHS)))) * has_effect
+def run(kind: str, strengths: tuple[float, float] | None, seed: int) -> Record:
+    rng, has_effect = np.random.default_rng([seed, 1]), strengths is not None
+    strength = float(np.exp(rng.uniform(*np.log(strengths or (1, 1))))) * has_effect
     task = TASKS[kind](strength, rng.uniform(4, 12))
     found = d2ope.compare(task.log(seed), POLICIES, "x0", task.gamma, seed=seed, workers=1)
     truth = {f"rule t={t}": task.true_lift(t) for t in THRESHOLDS} | {"current": 0.0}
@@ -48,24 +49,28 @@ def run(kind: str, has_effect: bool, seed: int) -> Record:
 
 
 STUDIES = {
-    (kind, has_effect): Study(
-        f"choosing-{kind}" + "-equal" * (not has_effect), partial(run, kind, has_effect), SEEDS
-    )
+    kind + effect: Study(f"choosing-{kind}{effect}", partial(run, kind, strengths), SEEDS[:logs])
     for kind in TASKS
-    for has_effect in (True, False)
+    for effect, (strengths, logs) in EFFECTS.items()
 }
 
 
+def count(flags: pd.Series) -> str:
+    return f"{flags.sum():.0f} of {flags.count()}"
+
+
 def report() -> None:
+    runs = {name: pd.DataFrame(study.runs()) for name, study in STUDIES.items()}
+    with_effect = {name: one for name, one in runs.items() if "holds_best" in one}
     print_headings(
         *("task", "median contenders", "they hold the best", "one is recommended"),
         *("its lift is covered", "a clear best is recommended", "one far behind is ruled out"),
-        *("median share of the best gain", "with no effect, one is recommended"),
+        "median share of the best gain",
     )
-    for kind in TASKS:
-        runs, equal = (pd.DataFrame(STUDIES[kind, one].runs()) for one in (True, False))
-        flags = [runs.holds_best, runs.ships, runs.covers, runs.clear_best_chosen, equal.ships]
-        *counts, of_equal = (f"{one.sum():.0f} of {one.count()}" for one in flags)
-        behind = f"{runs.ruled_out.sum()} of {runs.far_behind.sum()}"
-        share = runs.share_of_gain.median()
-        print_row(kind, f"{runs.contenders.median():g}", *counts, behind, share, of_equal)
+    for name, one in with_effect.items():
+        counts = map(count, [one.holds_best, one.ships, one.covers, one.clear_best_chosen])
+        behind = f"{one.ruled_out.sum()} of {one.far_behind.sum()}"
+        print_row(name, f"{one.contenders.median():g}", *counts, behind, one.share_of_gain.median())
+    print_headings("task with no effect", "one is recommended")
+    for name in sorted(runs.keys() - with_effect.keys()):
+        print_row(name, count(runs[name].ships))
