@@ -81,6 +81,7 @@ CELLS = {
     "heating-logged": Cell(Heating, is_over_logged=True),
     "coupons-logged": Cell(Coupons, 60, is_over_logged=True, chance=0.25),
     "churn-only-where": Cell(Churn, is_over_logged=True, candidate="only_where"),
+    "machine-less-often": Cell(Machine, chance=0.3),
     "machine-random": Cell(Machine, candidate="random"),
     "heating-untried": Cell(Heating, epsilon=0.0),
     "machine-untried": Cell(Machine, epsilon=0.0, is_over_logged=True),
