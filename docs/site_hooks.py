@@ -37,5 +37,5 @@ def _in_site(name: str) -> str:
 def _content(path: Path) -> bytes:
     if not path.is_dir():
         return path.read_bytes()
-    each = sorted(path.iterdir())
+    each = sorted(filter(Path.is_file, path.iterdir()))
     return b"\n".join(b"==> %b <==\n%b" % (one.name.encode(), one.read_bytes()) for one in each)

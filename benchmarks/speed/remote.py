@@ -16,6 +16,7 @@ import pyarrow as pa
 from servers import ObjectStore, Postgres
 
 from d2ope.study.simulators import Shifting
+from d2ope.study.store import estimator_version
 
 RESULTS = Path(__file__).with_name("remote.json")
 TASK, MILLIONS = Shifting(), 5
@@ -68,6 +69,7 @@ def main() -> None:
                 os.environ | store.environment,
             )
             results[name] = json.loads(subprocess.check_output(command, env=environment))
+            results[name]["estimator"] = estimator_version()
             RESULTS.write_text(json.dumps(results, indent=1) + "\n")
             print(name, results[name], flush=True)
 
