@@ -52,9 +52,10 @@ def test_the_demo_needs_no_server_and_comes_near_the_true_values(tmp_path):
     warehouse, lines = tmp_path / "d2ope-demo" / "warehouse.duckdb", done.stdout.splitlines()
     stored = query(warehouse, "SELECT policy, estimate, std_error FROM ope.latest_estimates")
     assert {row[0] for row in stored} == {"candidate", "current", "when_high", "sliding_scale"}
+    values = lines[next(at for at, line in enumerate(lines) if "true value" in line) :]
     truths = {}
     for policy, estimate, std_error in stored:
-        row = next(line for line in reversed(lines) if line.startswith(policy))
+        row = next(line for line in values if line.startswith(policy))
         _, shown, _, _, _, true_value, *_ = row.split()
         truths[policy] = float(true_value)
         assert float(shown) == pytest.approx(estimate, abs=0.05)
