@@ -15,7 +15,7 @@ demo: .venv/.installed
 test: install
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest $(IN_PARALLEL)
 
-# Schedules, clusters, kills and the UI, against real processes. Needs chromium on the PATH.
+# Schedules, clusters, kills, the UI and the longest checks. Needs chromium, and for S3 `make servers`.
 test-slow: install
 	$(BIN)/python -m pytest -m slow
 

@@ -131,6 +131,7 @@ print(here[1])
 """
 
 
+@pytest.mark.slow
 def test_a_forked_pool_gives_the_same_after_the_parent_has_evaluated():
     command = [sys.executable, "-c", POOL]
     run = subprocess.run(

@@ -134,6 +134,7 @@ def test_bad_input_is_refused_before_a_server_starts(tmp_path, cli, old, new, wo
     assert query(warehouse, "SELECT count(*) FROM decisions") == [(240,)]
 
 
+@pytest.mark.slow
 def test_bad_input_inside_the_flow_is_one_message_too(tmp_path, prefect_url):
     log = small_log()
     log.loc[17, "reward"] = np.inf

@@ -104,6 +104,7 @@ def test_a_chain_that_does_not_contract_is_stopped_and_unreliable():
 
 
 @pytest.mark.parametrize("episodes", [1, 3, 6])
+@pytest.mark.slow
 def test_a_few_long_trajectories_give_an_interval_that_covers(episodes):
     logs = [
         tabular_sample(CIRCLE, episodes, 3000 // episodes, s, fixed_starts=True) for s in range(150)

@@ -107,6 +107,7 @@ def test_a_time_column_of_numbers_is_refused(tmp_path):
 
 
 @pytest.mark.usefixtures("prefect_client")
+@pytest.mark.slow
 def test_a_backfill_fills_the_history_once_and_leaves_the_latest_alone(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(
         "d2ope.flows.evaluate.estimate",

@@ -101,6 +101,7 @@ def test_a_folder_that_others_can_reach_is_not_used(cache, tmp_path):
     assert cache() is None
 
 
+@pytest.mark.slow
 def test_a_change_to_any_module_that_shapes_a_fit_makes_the_kept_fits_miss(tmp_path):
     """A copy of the package is edited, in a process that imports that copy."""
     package = Path(d2ope.__file__).parent

@@ -40,6 +40,7 @@ def counted(monkeypatch, owner, method):
 
 @pytest.mark.parametrize("gamma", LOGS)
 @pytest.mark.parametrize("kind", ["plain", "no propensities", "large"])
+@pytest.mark.slow
 def test_a_policy_has_the_same_numbers_alone_and_after_others(monkeypatch, gamma, kind):
     log = LOGS[gamma].drop(columns=["propensity"] * (kind == "no propensities"))
     if kind == "large":
@@ -105,6 +106,7 @@ def test_an_outcome_that_depends_on_other_columns_has_its_own_weights():
     assert found.estimates == d2ope.compare(log, reward="cost", **asked)["on"].estimates
 
 
+@pytest.mark.slow
 def test_each_pass_reads_each_partition_once(monkeypatch):
     as_large(monkeypatch, on_disk=False, fit_rows=800)
     problem = load_problem(visits(600), LogSpec(state=["x"], segments="x:0"), OTHERS, 0.8)

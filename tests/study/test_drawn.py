@@ -13,6 +13,7 @@ from d2ope.study.simulators.base import roll_out
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_the_true_value_is_the_mean_return_of_plain_episodes(seed):
     task, rng = DrawnTask(seed), np.random.default_rng(1)
     steps = round(7 / (1 - task.gamma))
@@ -41,6 +42,7 @@ def test_the_traits_span_their_ranges():
     assert replace(drawn[0], rows=20_000).in_words()["rows"] == "10,000 to 20,000"
 
 
+@pytest.mark.slow
 def test_a_study_of_drawn_tasks_gives_coverage_by_trait(cli, tmp_path):
     command = "study", "--simulator", "drawn", "--runs", 3, "--workers", 1, "--out", tmp_path
     assert "| drawn | propensities " in cli(*command).out
@@ -82,6 +84,7 @@ def test_common_random_numbers_give_the_difference_of_the_values_and_cancel():
     assert none == 0
 
 
+@pytest.mark.slow
 def test_slow_states_are_often_pushed_past_the_logs_edge_and_others_seldom():
     slow = tasks_where(lambda traits: traits.slow, 12)
     others = tasks_where(lambda traits: not traits.slow, 8)

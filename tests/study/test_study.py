@@ -46,6 +46,7 @@ estimator = { level = 0.8, folds = 2, repeats = 1 }
 """
 
 
+@pytest.mark.slow
 def test_the_defaults_cover_on_a_users_simulator_and_the_study_resumes(cli, tmp_path):
     (tmp_path / "drift.py").write_text(OWN_SIMULATOR)
     (tmp_path / "plan.toml").write_text(PLAN)

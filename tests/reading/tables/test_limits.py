@@ -144,6 +144,7 @@ def refusals(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow
 def test_the_limit_is_named_within_a_gigabyte(refusals, name):
     message, peak, _ = refusals[name]
     assert f"{EXPECTED[name].things}, and the limit is {EXPECTED[name].most:,}" in message

@@ -116,6 +116,7 @@ def test_a_job_on_postgres_stores_the_estimate_of_the_same_rows_in_parquet(
     assert stored(job_in(tmp_path, postgres.address(), STATE, 'table = "typed"')) == from_parquet
 
 
+@pytest.mark.slow
 def test_so_does_one_on_more_than_a_thousand_objects(store, from_parquet, tmp_path):
     address = store.upload(in_parts(TYPED, tmp_path / "parts", count=1010), "many")
     assert stored(job_in(tmp_path, address, STATE)) == from_parquet
@@ -233,6 +234,7 @@ def test_postgres_killed_halfway(postgres, from_parquet, tmp_path):
     assert stored(job) == from_parquet
 
 
+@pytest.mark.slow
 def test_the_store_killed_halfway(store, from_parquet, tmp_path, monkeypatch):
     job = job_in(tmp_path, store.upload(in_parts(TYPED, tmp_path / "parts"), "killed"), STATE)
     whole_object = s3._chunks
