@@ -82,9 +82,10 @@ def agrees(now: Any, saved: Any, std_error: float | None = None) -> bool:
     if isinstance(saved, list):
         pairs = zip(now, saved, strict=False)
         return len(now) == len(saved) and all(agrees(*pair, std_error) for pair in pairs)
-    if not (isinstance(saved, float) and isinstance(now, float)):
+    if type(saved) not in (int, float) or type(now) is not type(saved):
         return bool(now == saved)
-    if std_error:
+    # A whole number, such as a plan's rows, is not in the standard error's units.
+    if std_error and isinstance(saved, float):
         return abs(now - saved) <= TOLERANCE * std_error
     return math.isclose(now, saved, rel_tol=PLAIN_TOLERANCE, abs_tol=PLAIN_TOLERANCE)
 
@@ -106,10 +107,13 @@ def main(asked: list[str]) -> None:
     with processes() as pool:
         outcomes = zip(chosen, pool.map(still_stands, chosen), strict=True)
         moved = sorted({replay.name for replay, stands in outcomes if not stands})
-    summary = {"estimator": estimator_version(), "runs": len(chosen), "moved": moved}
+    summary: Record = {"estimator": estimator_version(), "runs": len(chosen), "moved": moved}
     if not asked:
         summary[f"skipped for want of {public_data.FOLDER}"] = skipped
         RESULTS.write_text(json.dumps(summary, indent=1) + "\n")
+    elif (whole := json.loads(RESULTS.read_text()))["estimator"] == estimator_version():
+        whole["moved"] = sorted({*whole["moved"]} - {*asked} | {*moved})
+        RESULTS.write_text(json.dumps(whole, indent=1) + "\n")
     print(json.dumps(summary, indent=1))
     if moved:
         sys.exit("Delete the saved runs that have moved, and run their studies again.")

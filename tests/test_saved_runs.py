@@ -41,3 +41,12 @@ def test_the_saved_runs_are_just_those_that_are_planned(replay, folder, listing)
 )
 def test_a_replay_allows_a_tenth_of_a_standard_error_and_nothing_else(replay, now, agrees):
     assert replay.agrees(now, {"estimate": 10.0, "std_error": 2.0, "verdict": "ok"}) == agrees
+
+
+@pytest.mark.parametrize(
+    ("now", "saved", "agrees"),
+    [(21_450, 21_468, True), (20_000, 21_468, False), (3, 2, False), (True, False, False)],
+)
+def test_a_count_may_differ_by_a_small_share_of_its_size(replay, now, saved, agrees):
+    before = {"rows": saved, "std_error": 20.0}
+    assert replay.agrees(before | {"rows": now}, before) == agrees

@@ -18,8 +18,8 @@ from d2ope.tasks.job import LAST_TASK
 pytestmark = pytest.mark.slow
 QUICK = JOB + "[estimator]\nfolds = 2\nrepeats = 1\n"
 STAGES = 16
-# Before and after each of: the journal's write of the result, eight inserts, and its removal.
-WRITE_MOMENTS = 20
+# Before and after each of: the journal's write of the result, 13 inserts, and its removal.
+WRITE_MOMENTS = 30
 
 VICTIM = """
 import os, sys
@@ -37,9 +37,9 @@ def tick(*_):
 
 def watch(owner, name, when=lambda *_: True):
     original = getattr(owner, name)
-    def watched(*arguments):
+    def watched(*arguments, **keywords):
         when(*arguments) and tick()
-        original(*arguments)
+        original(*arguments, **keywords)
         when(*arguments) and tick()
     setattr(owner, name, watched)
 
