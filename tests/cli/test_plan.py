@@ -36,6 +36,7 @@ def planned_by(command, cli):
 
 
 @pytest.mark.parametrize(("epsilon", "decision"), [(0.2, "cannot_tell"), (0, "no_decision")])
+@pytest.mark.slow
 def test_the_command_in_the_answer_gives_a_plan(cli, tmp_path, epsilon, decision):
     policies = "--policy", f"old={OLD}", "--policy", f"new={NEW}"
     log, page = saved(tmp_path, epsilon=epsilon), tmp_path / "report.html"

@@ -44,6 +44,7 @@ def assert_one_message(err, words):
     assert err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_server_and_comes_near_the_true_values(tmp_path):
     done = d2ope("demo", cwd=tmp_path, PREFECT_HOME=str(tmp_path / "prefect"))
 

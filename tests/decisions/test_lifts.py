@@ -40,6 +40,7 @@ def lift(candidate, baseline, margin=0.0):
     return compare([Pair(candidate, baseline)], Settings(), margin)[0]
 
 
+@pytest.mark.slow
 def test_the_lift_and_the_relative_lift_cover_about_as_often_as_they_claim():
     new, old = towards_target(1.0), towards_target(0.5)
     truth = new.true_value() - old.true_value()

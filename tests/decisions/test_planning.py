@@ -205,6 +205,7 @@ def follow(task, is_over_logged, lift, episodes, **options):
         pytest.param(Machine(), True, 1.3, 160, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_log_that_follows_the_plan_is_read_and_is_as_precise_as_planned(
     task, is_over_logged, lift, episodes
 ):

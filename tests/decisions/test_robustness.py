@@ -44,6 +44,7 @@ def test_exact_nuisances_are_unbiased_at_every_order(order):
 
 
 @pytest.mark.parametrize("wrong", [("w", "t"), ("q", "t"), ("q", "w")])
+@pytest.mark.slow
 def test_order_two_needs_only_one_exact_nuisance(wrong):
     small, large = errors(results(*wrong), 2), errors(results(*wrong, episodes=3200, logs=15), 2)
     assert in_monte_carlo_errors(small) < 3

@@ -132,6 +132,7 @@ def test_an_arm_with_one_group_gives_no_decision(role, count):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("role", ["unit", "episode"])
+@pytest.mark.slow
 def test_a_few_groups_get_about_the_interval_of_a_t_test_on_their_means(seed, role):
     log = clinics(8, seed=seed)
     means = log.assign(left=log.reward - 0.5 * log.x).groupby(["action", "clinic"]).left.mean()

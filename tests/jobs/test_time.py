@@ -42,6 +42,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_the_machine_s_zone_changes_nothing_and_the_job_s_does(tmp_path):
     seen = pd.date_range("2026-01-01 09:00", periods=40, tz="UTC")
     write_job(tmp_path, JOB, pd.DataFrame({"seen": seen, "action": np.arange(40) % 2}))

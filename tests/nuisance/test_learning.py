@@ -11,6 +11,7 @@ from d2ope.nuisance.trees import TreeBoosting
 from d2ope.study.simulators.environments import Gymnasium
 
 
+@pytest.mark.slow
 def test_q_converges_where_there_is_little_noise():
     task, truth = Gymnasium("MountainCar-v0"), -71.35  # From 10,000 rollouts.
     found = d2ope.evaluate(task.log(200, 0), "columns:pi_*", "x*", 0.99, folds=2, repeats=1)

@@ -26,6 +26,7 @@ POLICIES = {
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow
 def test_an_odd_log_gives_a_finite_result(seed):
     rng = np.random.default_rng(seed)
     rows, actions = rng.choice([30, 90, 400]), rng.choice([1, 2, 40])

@@ -229,6 +229,7 @@ def test_every_view_gives_the_rule_and_keeps_text_as_text(found, tmp_path):
     assert "Go ahead" in (tmp_path / "rule.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_command_gives_what_python_does(cli, tmp_path):
     gifts(400).to_csv(file := tmp_path / "log.csv", index=False)
     flags = file, "--state", "age", "--gamma", 0, "--depth", 1, "--workers", 1

@@ -81,6 +81,7 @@ def test_tasks_and_fits_do_not_multiply(monkeypatch):
 
 
 @pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.slow
 def test_an_outcome_borrows_the_reward_s_weights_and_is_still_right(monkeypatch, is_large):
     if is_large:
         as_large(monkeypatch, on_disk=False, fit_rows=2000)

@@ -92,6 +92,7 @@ def test_slow_states_are_often_pushed_past_the_logs_edge_and_others_seldom():
     assert np.mean([task.share_beyond_log() > 0.05 for task in others]) <= 0.125
 
 
+@pytest.mark.slow
 def test_a_study_measures_both_lifts_the_go_aheads_and_the_narrowing(cli, tmp_path):
     seed = next(s for s in range(999) if traits_of(s).rows < 2400 and traits_of(s + 1).rows < 3000)
     (plan := tmp_path / "plan.toml").write_text(

@@ -34,6 +34,7 @@ def test_a_regression_on_the_diabetes_log_finds_its_coefficients():
     [(Diabetes(rollouts=3000), 8), (CartPole(2, rollouts=1000), 6), (Shifting(rollouts=2000), 10)],
     ids=type,
 )
+@pytest.mark.slow
 def test_rollouts_agree_with_the_log_and_the_target_is_better(task, gain):
     logged = task.true_value(task.logging_policy)
     log = task.log(500, 0)
