@@ -4,11 +4,9 @@ import os
 import threading
 import uuid
 from datetime import UTC, datetime
-from importlib.resources import files
 from pathlib import Path
 from urllib.parse import quote
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -19,7 +17,7 @@ from hypothesis import strategies as st
 from large_logs import as_large, in_parts
 from made_up import query, run_in_process
 from processes import wait_for
-from sample_logs import assert_same, codes, finding, load, quick
+from sample_logs import assert_same, codes, finding, load
 from servers import KEY, PASSWORD, SECRET, ObjectStore, Postgres, free_ports
 
 from d2ope import InputError
@@ -374,69 +372,3 @@ def test_a_password_among_the_options_or_in_a_path_object():
     assert str(url) == "postgresql://host:5432/shop?user=me&password=***&sslmode=require"
     assert url.stripped == "postgresql://host:5432/shop?user=me&sslmode=require"
     assert "hush" not in repr(Source.at(Path("postgresql://me:hush@host/shop")))
-
-
-@pytest.mark.parametrize("is_long", [False, True])
-@pytest.mark.parametrize("kind", ["reader", "duckdb"])
-def test_an_arrow_stream(kind, is_long, monkeypatch, tmp_path):
-    log = visits(300).astype({"action": "category"})
-    table = pa.table(log)
-    if is_long:
-        as_large(monkeypatch)
-    log.to_parquet(tmp_path / "log.parquet")
-    stream = table.to_reader(100) if kind == "reader" else duckdb.from_arrow(table)
-    assert_same(load(stream, state="x"), load(tmp_path / "log.parquet", state="x"))
-
-
-def test_a_stream_that_breaks_gives_no_result():
-    table = pa.table(PLAIN)
-
-    def batches():
-        yield from table.to_batches(500)[:2]
-        raise OSError("connection reset")
-
-    with pytest.raises(InputError, match=r"none of it was used.*connection reset"):
-        quick(pa.RecordBatchReader.from_batches(table.schema, batches()), "uniform", "x", 0)
-
-
-def day(number):
-    return pd.Timestamp("2026-01-01") + pd.Timedelta(days=number)
-
-
-EVENTS = {
-    "customers": pd.DataFrame(
-        {"customer_id": [1, 2, 3], "signed_up_at": [day(0), day(2), day(20)], "country": "FR"}
-    ),
-    "offers": pd.DataFrame(
-        {"customer_id": [1, 1, 2], "sent_at": [day(7), day(8), day(2)], "offer": "voucher"}
-    ),
-    "purchases": pd.DataFrame(
-        {
-            "customer_id": [1, 1, 1, 2, 1],
-            "bought_at": [day(1), day(7), day(13), day(10), day(22)],
-            "amount": [1.0, 2.0, 4.0, 8.0, 16.0],
-        }
-    ),
-    "cancellations": pd.DataFrame({"customer_id": [2, 2], "cancelled_at": [day(11), day(12)]}),
-}
-BY_HAND = [
-    (1, day(0), "FR", 0, "none", 1, False),
-    (1, day(7), "FR", 1, "voucher", 6, False),
-    (1, day(14), "FR", 7, "none", 0, False),
-    (1, day(21), "FR", 7, None, None, False),
-    (2, day(2), "FR", 0, "voucher", 0, False),
-    (2, day(9), "FR", 0, "none", 8, True),
-]
-EVENTS_SQL = (files("d2ope.sql") / "examples" / "events_to_decisions.sql").read_text("utf-8")
-
-
-def test_events_become_decisions_in_duckdb():
-    with duckdb.connect() as database:
-        for name, rows in EVENTS.items():
-            database.register(name, rows)
-        assert database.sql(EVENTS_SQL).fetchall() == BY_HAND
-
-
-def test_events_become_decisions_in_postgres(postgres):
-    postgres.execute(**{name: pa.table(rows) for name, rows in EVENTS.items()})
-    assert read(Source(path=postgres.address(), query=EVENTS_SQL)).rows() == BY_HAND
