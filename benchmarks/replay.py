@@ -108,10 +108,11 @@ def main(asked: list[str]) -> None:
         outcomes = zip(chosen, pool.map(still_stands, chosen), strict=True)
         moved = sorted({replay.name for replay, stands in outcomes if not stands})
     summary: Record = {"estimator": estimator_version(), "runs": len(chosen), "moved": moved}
+    whole = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     if not asked:
         summary[f"skipped for want of {public_data.FOLDER}"] = skipped
         RESULTS.write_text(json.dumps(summary, indent=1) + "\n")
-    elif (whole := json.loads(RESULTS.read_text()))["estimator"] == estimator_version():
+    elif whole.get("estimator") == estimator_version():
         whole["moved"] = sorted({*whole["moved"]} - {*asked} | {*moved})
         RESULTS.write_text(json.dumps(whole, indent=1) + "\n")
     print(json.dumps(summary, indent=1))
